@@ -1,0 +1,1 @@
+"""What the experiments share: training loops, reports, plots and checkpoints."""

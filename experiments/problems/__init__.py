@@ -1,0 +1,1 @@
+"""Models and losses that several experiments and the tests use."""

@@ -1,0 +1,47 @@
+"""Second-order optimizers for JAX that drop into an optax loop."""
+
+from krylax import diagnostics, linalg, preconditioners
+from krylax._src.curvature.convolutions import fast_convolutions
+from krylax._src.curvature.local_model import curvature
+from krylax._src.curvature.objectives import Composite, LeastSquares
+from krylax._src.optimizers.conjugate_direction import conjugate_direction
+from krylax._src.optimizers.conjugate_gradient import conjugate_gradient
+from krylax._src.optimizers.direct_dogleg import direct_dogleg
+from krylax._src.optimizers.hessian_free import hessian_free
+from krylax._src.optimizers.krylov_dogleg import krylov_dogleg
+from krylax._src.optimizers.krylov_subspace import krylov_subspace, steepest_descent
+from krylax._src.optimizers.levenberg_marquardt import levenberg_marquardt
+from krylax._src.optimizers.meta_descent import stochastic_meta_descent
+from krylax._src.optimizers.newton import newton
+from krylax._src.optimizers.preconditioned_sgd import (
+    preconditioned_sgd,
+    scale_by_inferred_preconditioner,
+)
+from krylax._src.status import Info, Status, info
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Composite",
+    "Info",
+    "LeastSquares",
+    "Status",
+    "conjugate_direction",
+    "conjugate_gradient",
+    "curvature",
+    "diagnostics",
+    "direct_dogleg",
+    "fast_convolutions",
+    "hessian_free",
+    "info",
+    "krylov_dogleg",
+    "krylov_subspace",
+    "levenberg_marquardt",
+    "linalg",
+    "newton",
+    "preconditioned_sgd",
+    "preconditioners",
+    "scale_by_inferred_preconditioner",
+    "steepest_descent",
+    "stochastic_meta_descent",
+]

@@ -1,0 +1,1 @@
+"""Private implementation. Import from `krylax` and its public modules."""

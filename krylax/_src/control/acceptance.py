@@ -1,0 +1,206 @@
+"""Accepting, shortening or rejecting a step: the guard that every optimizer shares."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from krylax._src import tree
+from krylax._src.curvature.local_model import LocalModel
+from krylax._src.linalg.cg import Iterate
+from krylax._src.status import Status, first_status
+from krylax._src.tree import Operator, PyTree
+
+MAX_TRIALS = 30
+
+
+class Proposal(NamedTuple):
+    """A step δ, for which the model predicts that t δ lowers the loss by t slope - ½ t² bend."""
+
+    step: PyTree
+    slope: Array
+    bend: Array
+
+    @property
+    def predicted(self) -> Array:
+        return self.slope - 0.5 * self.bend
+
+    def times(self, factor: ArrayLike) -> "Proposal":
+        return Proposal(
+            tree.scale(factor, self.step), factor * self.slope, factor * (factor * self.bend)
+        )
+
+
+class Verdict(NamedTuple):
+    """What became of a proposal."""
+
+    step: PyTree  # the step to take
+    rate: Array  # the learning rate times `fraction`; zero if rejected
+    fraction: Array  # how far backtracking went: one if the first trial was accepted
+    decrease: Array  # the measured fall in the loss
+    ratio: Array  # actual over predicted decrease of the first trial
+    last_ratio: Array  # the same for the last trial
+    measurable: Array  # whether the first prediction stood above rounding error
+    status: Array
+
+    @property
+    def accepted(self) -> Array:
+        return self.status == Status.OK
+
+
+def reduction_ratio(actual: Array, predicted: Array) -> Array:
+    """Actual over predicted decrease, kept finite. A loss that is not finite counts as a rise."""
+    ratio = tree.divide(actual, jnp.abs(predicted))
+    return jnp.where(jnp.isfinite(actual) & ~jnp.isnan(ratio), jnp.clip(ratio, -1e6, 1e6), -1e6)
+
+
+def along(model: LocalModel, direction: PyTree, slope: Array, curvature: Array) -> Proposal:
+    """The step to the model's minimum along a unit direction in which the loss falls by `slope`.
+
+    Under negative curvature there is no minimum, and its magnitude sets the length instead.
+    """
+    length = tree.divide(slope, jnp.abs(curvature), jnp.inf)
+    bounded = jnp.sign(slope) * jnp.minimum(jnp.abs(length), model.fallback_length)
+    length = jnp.where((curvature > 0) & jnp.isfinite(length), length, bounded)
+    return Proposal(tree.scale(length, direction), length * slope, (length * curvature) * length)
+
+
+def from_solve(model: LocalModel, solved: Iterate) -> Proposal:
+    """The step of a CG solve, or if its very first direction had no curvature, one along that."""
+    stuck = (solved.status == Status.NEGATIVE_CURVATURE) & (solved.iterations == 1)
+    direction, size = tree.normalize(solved.direction)
+    metric = tree.divide(tree.divide(solved.alignment, size), size)
+    slope = solved.residual_norm * tree.divide(solved.alignment, size)
+    escape = along(model, direction, slope, solved.rayleigh * metric)
+    slope = jnp.where(solved.status == Status.NONFINITE, jnp.nan, solved.slope)
+    return tree.select(stuck, escape, Proposal(solved.x, slope, solved.bend))
+
+
+def first_order(model: LocalModel, scaled_gradient: PyTree) -> Proposal:
+    """The step against a rescaled gradient, with the prediction of a linear model."""
+    slope = tree.dot(model.gradient, scaled_gradient)
+    return Proposal(tree.scale(-1, scaled_gradient), slope, jnp.zeros_like(slope))
+
+
+class _Trial(NamedTuple):
+    step: PyTree
+    fraction: Array
+    shortening: Array  # what to multiply the fraction by for the next trial
+    decrease: Array
+    predicted: Array
+    first_decrease: Array
+    first_predicted: Array
+    number: Array
+    accepted: Array
+
+
+def search(
+    model: LocalModel,
+    path: Callable[[Array], tuple[Proposal, ArrayLike]],
+    rate: ArrayLike,
+    *,
+    sound: ArrayLike = True,
+    sufficient: float = 0.0,
+    shrink: float | None = None,
+) -> Verdict:
+    """Backtracks along a path of ever more cautious steps until the batch's loss does not rise.
+
+    Args:
+        model: The model that the proposals come from.
+        path: Given a fraction in (0, 1], returns a proposal and whether it is fit to take.
+        rate: The learning rate, which scales every proposal.
+        sound: False if the products behind the proposals were not finite.
+        sufficient: Armijo's constant.
+        shrink: A fixed backtracking factor. By default a parabola chooses it.
+    """
+    zero = jnp.zeros_like(model.value)
+    sound = sound & jnp.isfinite(model.value) & jnp.isfinite(model.gradient_norm)
+
+    def keep_trying(last: _Trial) -> Array:
+        hopeless = (last.number > 0) & (jnp.abs(last.predicted) <= model.resolution)
+        return sound & ~last.accepted & ~hopeless & (last.number < MAX_TRIALS)
+
+    def attempt(last: _Trial) -> _Trial:
+        fraction, is_first = last.fraction * last.shortening, last.number == 0
+        proposal, fit = path(fraction)
+        proposal = proposal.times(rate)
+        decrease = model.decrease(proposal.step)
+        enough = decrease >= sufficient * jnp.maximum(proposal.slope, 0)
+        # A tie counts only at first: any step, shortened far enough, changes nothing.
+        accepted = fit & jnp.isfinite(decrease) & enough & ((decrease > 0) | is_first)
+        vertex = jnp.clip(tree.divide(0.5 * proposal.slope, proposal.slope - decrease), 0.1, 0.5)
+        if shrink is not None:
+            # A fixed factor is too slow for a step that is off by orders of magnitude.
+            vertex = jnp.where(last.number < MAX_TRIALS // 2, shrink, vertex)
+        shortening = jnp.where(jnp.isfinite(decrease + vertex), vertex, 0.1)
+        return _Trial(
+            step=proposal.step,
+            fraction=fraction,
+            shortening=jnp.where(fit, shortening, 0.5),
+            decrease=decrease,
+            predicted=proposal.predicted,
+            first_decrease=jnp.where(is_first, decrease, last.first_decrease),
+            first_predicted=jnp.where(is_first, proposal.predicted, last.first_predicted),
+            number=last.number + 1,
+            accepted=accepted,
+        )
+
+    nothing = tree.zeros_like(model.point)
+    start = _Trial(
+        nothing, zero + 1, zero + 1, zero, zero, zero, zero, jnp.int32(0), jnp.array(False)
+    )
+    last = jax.lax.while_loop(keep_trying, attempt, start)
+    return Verdict(
+        step=tree.select(last.accepted, last.step, nothing),
+        rate=jnp.where(last.accepted, rate * last.fraction, 0),
+        fraction=last.fraction,
+        decrease=jnp.where(last.accepted, last.decrease, 0),
+        ratio=reduction_ratio(last.first_decrease, last.first_predicted),
+        last_ratio=reduction_ratio(last.decrease, last.predicted),
+        measurable=~(jnp.abs(last.first_predicted) <= model.resolution),
+        status=first_status((~sound, Status.NONFINITE), (~last.accepted, Status.REJECTED)),
+    )
+
+
+def judge(
+    model: LocalModel,
+    proposal: Proposal,
+    rate: ArrayLike,
+    *,
+    sound: ArrayLike = True,
+    safeguard: bool = True,
+    sufficient: float = 0.0,
+    shrink: float | None = None,
+) -> Verdict:
+    """`search` along a straight line. Without `safeguard`, any finite step is taken untried."""
+    sound = sound & jnp.isfinite(proposal.predicted)
+    if safeguard:
+
+        def line(fraction: Array) -> tuple[Proposal, bool]:
+            return proposal.times(fraction), True
+
+        return search(model, line, rate, sound=sound, sufficient=sufficient, shrink=shrink)
+    zero = jnp.zeros_like(model.value)
+    return Verdict(
+        step=tree.scale(rate, proposal.step),
+        rate=zero + rate,
+        fraction=zero + 1,
+        decrease=zero,
+        ratio=zero,
+        last_ratio=zero,
+        measurable=jnp.array(False),
+        status=first_status((~sound, Status.NONFINITE)),
+    )
+
+
+def line_minimum(
+    model: LocalModel, product: Operator, direction: PyTree
+) -> tuple[Proposal, PyTree]:
+    """The analytic line search, δ = -(gᵀv / vᵀCv) v, and Cv for the unit v. One product."""
+    unit, _ = tree.normalize(direction)
+    image = product(unit)
+    curvature = tree.dot(unit, image)
+    return along(model, unit, -tree.dot(model.gradient, unit), curvature), image

@@ -1,0 +1,54 @@
+"""Rules for the damping λ that is added to the curvature."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from krylax._src import tree
+from krylax._src.control.acceptance import Verdict
+
+
+def bounded(damping: Array, floor: ArrayLike = 0.0) -> Array:
+    """Keeps λ positive and leaves room to compute with it."""
+    limits = jnp.finfo(damping.dtype)
+    return jnp.clip(jnp.maximum(damping, floor), 1e2 * limits.tiny, 1e-6 * limits.max)
+
+
+def current(remembered: Array, first: ArrayLike, floor: ArrayLike) -> Array:
+    """This step's λ. Zero is remembered until the first step has set one."""
+    return bounded(jnp.where(remembered > 0, remembered, tree.scalar(first, remembered)), floor)
+
+
+def matching_backtrack(damping: Array, verdict: Verdict, stiffness: Array) -> Array:
+    """Raises λ so that the model would itself have proposed the shortened step (Fletcher).
+
+    `stiffness` is the damped curvature along the step. Multiplying λ instead would take many
+    steps to matter when λ is far below the curvature.
+    """
+    extra = jnp.abs(stiffness) * jnp.minimum(1 / verdict.fraction - 1, 10)
+    return damping + jnp.where(verdict.measurable, extra, 0)
+
+
+def marquardt(damping: Array, verdict: Verdict) -> Array:
+    """Martens's form of the ratio test.
+
+    A step too small to measure counts as a good one. That bounds λ, and brings it back down.
+    """
+    good = (verdict.ratio > 0.75) | ~verdict.measurable
+    return damping * jnp.where(good, 2 / 3, jnp.where(verdict.ratio < 0.25, 1.5, 1.0))
+
+
+def nielsen(damping: Array, verdict: Verdict) -> Array:
+    """Nielsen's smooth ratio test, with the same rule for steps too small to measure."""
+    factor = jnp.clip(1 - (2 * verdict.last_ratio - 1) ** 3, 0.1, 2)
+    return damping * jnp.where(verdict.measurable, factor, 0.1)
+
+
+def best_length(decrease: Array, slope: Array) -> Array:
+    """The best multiple of a past step p, judged on a batch that it has not seen.
+
+    It is the vertex of the parabola with f(w - p) - f(w) = `decrease` and gᵀp = `slope` at w.
+    """
+    curvature = 2 * (decrease + slope)
+    vertex = 1 - tree.divide(slope, curvature)
+    return jnp.where(curvature > 0, vertex, jnp.where(slope < 0, jnp.inf, 0))

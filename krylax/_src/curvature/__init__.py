@@ -1,0 +1,1 @@
+"""Objectives, their linearization, and curvature products."""

@@ -1,0 +1,130 @@
+"""What an optimizer knows about the loss around the current parameters."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from krylax._src import tree, validation
+from krylax._src.curvature import keywords, replicas
+from krylax._src.curvature.parameters import ParameterSpace, Trainable
+from krylax._src.curvature.problem import CURVATURES, Problem
+from krylax._src.tree import Operator, PyTree
+
+
+class LocalModel:
+    """The quadratic model f + gᵀδ + ½ δᵀCδ, and the means to compare it with the loss.
+
+    Everything is linearized here, outside the solvers' loops. XLA merges the forward passes
+    with that of the caller's `jax.grad`, and drops whatever a method does not use.
+
+    Attributes:
+        point: The trainable parameters.
+        value: The loss there.
+        gradient: The gradient that the step must answer.
+        product: `v -> Cv`.
+        decrease: `step -> f(point) - f(point + step)`, by evaluating the loss.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        curvature_problem: Problem,
+        kind: str | None,
+        point: PyTree,
+        gradient: PyTree,
+    ):
+        self.problem, self.curvature_problem, self.kind = problem, curvature_problem, kind
+        self.point, self.gradient = point, gradient
+        self.value = problem.value(point)
+        self.product = curvature_problem.curvature(point, kind)
+        self.decrease = problem.decrease_from(point)
+        self.gradient_norm = tree.norm(gradient)
+        self.may_be_indefinite = problem.may_be_indefinite(kind)
+        # The smallest decrease that rounding lets us measure. Errors of entries add in quadrature.
+        self.resolution = problem.space.eps * (
+            jnp.abs(self.value) / math.sqrt(problem.count)
+            + 0.1
+            * tree.total(jax.tree.map(lambda g, w: jnp.abs(g * w), gradient, point))
+            / math.sqrt(tree.size(point))
+        )
+
+    def after(self, step: PyTree) -> "LocalModel":
+        """The model of the same batch at `point + step`.
+
+        Its gradient is this one plus the change in the loss's own, so that whatever an earlier
+        member of a chain did to the gradient carries over.
+        """
+        point = tree.add(self.point, step)
+        change = tree.subtract(self.problem.gradient(point), self.problem.gradient(self.point))
+        gradient = tree.add(self.gradient, change)
+        return LocalModel(self.problem, self.curvature_problem, self.kind, point, gradient)
+
+    def product_on_demand(self, vector: PyTree) -> PyTree:
+        """Cv with a linearization of its own, for a branch that most steps do not take."""
+        return self.curvature_problem.curvature(self.point, self.kind)(vector)
+
+    def squared_gradients(self) -> PyTree:
+        """The examples' squared gradients, reduced as their losses are."""
+        return self.curvature_problem.squared_gradients(self.point)
+
+    @property
+    def fallback_length(self) -> Array:
+        """A step length for directions in which the curvature suggests none."""
+        return jnp.maximum(tree.norm(self.point), 1.0)
+
+
+def curvature(
+    value_fn: Callable,
+    params: PyTree,
+    *,
+    curvature: str | None = None,
+    trainable: Trainable = None,
+    **kwargs: Any,
+) -> Operator:
+    """Returns the operator `v -> Cv` at `params`, linearized once. No matrix is formed.
+
+    Args:
+        value_fn: A scalar function, whose curvature is the Hessian, or an objective, whose
+            curvature is the Gauss-Newton matrix.
+        params: Where to linearize. `v` and `Cv` are pytrees like it.
+        curvature: `"hessian"`, `"gauss_newton"` or `"finite_difference"`, to override that.
+        trainable: Restricts the operator to some leaves. It is zero on the others.
+        **kwargs: `batch` and anything else that `value_fn` takes.
+
+    Example:
+        >>> import jax.numpy as jnp, krylax
+        >>> product = krylax.curvature(lambda w: jnp.sum(w**3), jnp.array([1.0, 2.0]))
+        >>> product(jnp.ones(2)).tolist()
+        [6.0, 12.0]
+    """
+    space, product = operator_at(
+        value_fn, params, curvature=curvature, trainable=trainable, **kwargs
+    )
+    return lambda vector: space.updates(product(space.vector(vector, "v")))
+
+
+def operator_at(
+    value_fn: Callable,
+    params: PyTree,
+    *,
+    curvature: str | None = None,
+    trainable: Trainable = None,
+    **kwargs: Any,
+) -> tuple[ParameterSpace, Operator]:
+    """The curvature as an operator on the solvers' vectors, and their space."""
+    validation.choice("curvature", curvature, CURVATURES)
+    space = ParameterSpace(params, trainable)
+    call = keywords.resolve(value_fn, kwargs, strict=True)
+    return space, problems(call, space)[1].curvature(space.point, curvature)
+
+
+def problems(
+    call: keywords.Call, space: ParameterSpace, axis_name: replicas.AxisName = None
+) -> tuple[Problem, Problem]:
+    """The loss on its batch, and on the batch that gives the curvature."""
+    problem = Problem(call.objective, space, call.batch, call.kwargs, axis_name)
+    return problem, problem if call.curvature_batch is None else problem.on(call.curvature_batch)

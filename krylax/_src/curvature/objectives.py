@@ -1,0 +1,231 @@
+"""Objectives: losses that know where the model ends and the loss begins."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from krylax._src import tree, validation
+from krylax._src.curvature import batches, convolutions
+from krylax._src.tree import PyTree
+
+
+def _with_batch(function: Callable, first: PyTree, batch: PyTree, **kwargs: Any) -> Any:
+    return function(first, **kwargs) if batch is None else function(first, batch, **kwargs)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Objective(abc.ABC):
+    """A reduced sum of per-entry losses on a model's outputs, plus a regularizer."""
+
+    reduction: str = "mean"
+    regularizer: Callable[[PyTree], Array] | None = None
+    separable: bool = False
+    microbatch_size: int | None = None
+    has_aux: bool = False
+
+    def __post_init__(self) -> None:
+        validation.choice("reduction", self.reduction, ("mean", "sum"))
+        if not callable(self.function):
+            raise TypeError(f"Expected a function of the parameters, but got {self.function!r}.")
+        if self.microbatch_size is not None:
+            size = validation.static_integer("microbatch_size", self.microbatch_size)
+            object.__setattr__(self, "microbatch_size", size)
+            object.__setattr__(self, "separable", True)
+
+    @property
+    @abc.abstractmethod
+    def function(self) -> Callable:
+        """The user's function of the parameters."""
+
+    @abc.abstractmethod
+    def losses(self, outputs: PyTree, batch: PyTree) -> PyTree:
+        """The unreduced losses, in at least float32."""
+
+    def decrease(self, outputs: PyTree, trial_outputs: PyTree, batch: PyTree) -> Array:
+        """The fall in the summed loss. Subtracting before summing keeps it above rounding."""
+        before, after = self.losses(outputs, batch), self.losses(trial_outputs, batch)
+        return tree.total(tree.subtract(before, after))
+
+    def run(self, params: PyTree, batch: PyTree, kwargs: dict[str, Any]) -> tuple[PyTree, PyTree]:
+        """The model's outputs and its auxiliary data."""
+        result = _with_batch(self.function, params, batch, **kwargs)
+        if not self.has_aux:
+            return result, None
+        if not (isinstance(result, tuple) and len(result) == 2):
+            raise TypeError("With `has_aux=True` the model must return a pair, `(outputs, aux)`.")
+        return result
+
+    def count_losses(self, params: PyTree, batch: PyTree, kwargs: dict[str, Any]) -> int:
+        """How many entries the reduction runs over. Also checks the batch, without computing."""
+        batches.require_rows(batch)
+        rows = batches.count_rows(batch) if self.separable else None
+        try:
+            shapes = jax.eval_shape(lambda: self.losses(self.run(params, batch, kwargs)[0], batch))
+        except (TypeError, ValueError) as error:
+            found = batches.lengths(batch)
+            if len(set(found.values()) - {None}) > 1:
+                raise ValueError(
+                    f"{error}\nThe batch's leaves differ in length: {found}."
+                ) from error
+            raise
+        leaves = jax.tree.leaves(shapes)
+        if rows is not None and any(leaf.ndim == 0 or leaf.size % rows for leaf in leaves):
+            raise ValueError(
+                f"A separable objective needs losses for each of its {rows} examples, but their "
+                f"shapes are {[leaf.shape for leaf in leaves]}. Return them unreduced and let "
+                "`reduction=` take the mean or sum; put terms on the parameters in `regularizer=`."
+            )
+        if not (count := sum(leaf.size for leaf in leaves)):
+            raise ValueError("The objective has no losses or residuals to reduce.")
+        return count
+
+    def sweep(self, function: Callable[[PyTree], PyTree], batch: PyTree) -> PyTree:
+        """Adds up `function` over the micro-batches."""
+        if not self.is_swept(batch):
+            return function(batch)
+        return batches.Pieces(batch, self.microbatch_size or 0).sum(function)
+
+    def is_swept(self, batch: PyTree) -> bool:
+        return self.microbatch_size is not None and self.microbatch_size < batches.count_rows(batch)
+
+    def penalty(self, params: PyTree) -> Array:
+        value = 0.0 if self.regularizer is None else self.regularizer(params)
+        if jnp.shape(value):
+            raise ValueError(
+                f"`regularizer` must return a scalar, but returned shape {jnp.shape(value)}. "
+                "Sum it."
+            )
+        return jnp.asarray(value)
+
+    def __call__(self, params: PyTree, batch: PyTree = None, **kwargs: Any) -> Any:
+        """The loss, or `(loss, aux)` with `has_aux=True`."""
+        count = self.count_losses(params, batch, kwargs)
+
+        def summed(piece: PyTree) -> Array:
+            return convolutions.call_with_fast_gradient(
+                lambda: tree.total(self.losses(self.run(params, piece, kwargs)[0], piece))
+            )
+
+        if self.is_swept(batch):
+            value, aux = self.sweep(summed, batch), None
+            if self.has_aux:
+                pieces = batches.Pieces(batch, self.microbatch_size or 0)
+                frozen = jax.lax.stop_gradient(params)
+                aux = pieces.gather(lambda piece: self.run(frozen, piece, kwargs)[1])
+        else:
+            outputs, aux = self.run(params, batch, kwargs)
+            value = tree.total(self.losses(outputs, batch))
+        if self.reduction == "mean":
+            value = value * (1 / count)
+        if self.regularizer is not None:
+            value = tree.total([value, self.penalty(params)])
+        return (value, aux) if self.has_aux else value
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Composite(Objective):
+    """`loss_fn(model_fn(params, batch), batch)`, reduced, with Gauss-Newton curvature JᵀH_L J.
+
+    Call it as `objective(params, batch, **kwargs)`. Further keywords reach `model_fn` whole.
+    With no batch, both functions are called without one.
+
+    Args:
+        model_fn: Gives the outputs, any pytree.
+        loss_fn: Gives the losses from the outputs, and must be convex in them.
+        reduction: `"mean"` or `"sum"`, over all entries of the losses.
+        regularizer: A scalar function of the parameters. Its Hessian joins the curvature.
+        separable: Declares that the leaves of the batch share a leading axis of examples that
+            do not interact, which allows per-example derivatives.
+        microbatch_size: Sweeps the batch in pieces of this many rows, so that working memory
+            does not grow with it. Implies `separable`.
+        has_aux: `model_fn` returns `(outputs, aux)` and the objective `(loss, aux)`.
+
+    Example:
+        >>> import jax.numpy as jnp, krylax, optax
+        >>> loss = krylax.Composite(
+        ...     lambda w, batch: batch["x"] @ w,
+        ...     lambda logits, batch: optax.sigmoid_binary_cross_entropy(logits, batch["y"]),
+        ... )
+        >>> round(float(loss(jnp.zeros(2), {"x": jnp.eye(2), "y": jnp.ones(2)})), 3)
+        0.693
+    """
+
+    model_fn: Callable
+    loss_fn: Callable
+
+    @property
+    def function(self) -> Callable:
+        return self.model_fn
+
+    def losses(self, outputs: PyTree, batch: PyTree) -> PyTree:
+        return _real(_with_batch(self.loss_fn, outputs, batch), "loss_fn")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LeastSquares(Objective):
+    """½ Σ r² with r = `residual_fn(params, batch)`, and curvature JᵀJ.
+
+    The residuals may be any pytree. `reduction="mean"` divides by their number. The other
+    keywords are those of `Composite`.
+
+    Example:
+        >>> import jax.numpy as jnp, krylax
+        >>> float(krylax.LeastSquares(lambda w: w - 1.0)(jnp.array([4.0, 5.0])))
+        12.5
+    """
+
+    residual_fn: Callable
+    reduction: str = dataclasses.field(default="sum", kw_only=True)
+
+    @property
+    def function(self) -> Callable:
+        return self.residual_fn
+
+    def losses(self, outputs: PyTree, batch: PyTree) -> PyTree:
+        return jax.tree.map(lambda r: 0.5 * r * r, _real(outputs, "residual_fn"))
+
+    def decrease(self, outputs: PyTree, trial_outputs: PyTree, batch: PyTree) -> Array:
+        before, after = tree.widen((outputs, trial_outputs))
+        return 0.5 * tree.dot(tree.subtract(before, after), tree.add(before, after))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plain(Objective):
+    """A user's scalar function, seen as a model with one output that is its own loss."""
+
+    value_fn: Callable
+
+    @property
+    def function(self) -> Callable:
+        return self.value_fn
+
+    def run(self, params: PyTree, batch: PyTree, kwargs: dict[str, Any]) -> tuple[PyTree, PyTree]:
+        result = self.value_fn(params, **kwargs, **({} if batch is None else {"batch": batch}))
+        value, aux = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
+        if not isinstance(value, float) and getattr(value, "shape", None) != ():
+            raise ValueError(
+                f"`value_fn` must return a scalar, but returned {jax.tree.map(jnp.shape, value)} "
+                "(as shapes). Take the mean or sum, or wrap per-example losses in "
+                "`krylax.Composite` and residuals in `krylax.LeastSquares`."
+            )
+        return value, aux
+
+    def losses(self, outputs: PyTree, batch: PyTree) -> PyTree:
+        return _real(outputs, "value_fn")
+
+
+def _real(values: PyTree, source: str) -> PyTree:
+    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(values)):
+        raise TypeError(
+            f"`{source}` returned complex numbers. Return `(z.real, z.imag)` or `abs(z)`."
+        )
+    return tree.widen(values)
+
+
+def as_objective(value_fn: Callable) -> Objective:
+    return value_fn if isinstance(value_fn, Objective) else Plain(value_fn)

@@ -1,0 +1,111 @@
+"""The map between a user's parameters and the vectors that the solvers work on."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.extend.core import valid_jaxtype
+
+from krylax._src import tree
+from krylax._src.tree import PyTree
+
+Trainable = PyTree | Callable[[PyTree], PyTree] | None
+
+
+def _flags(params: PyTree, trainable: Trainable) -> list[bool]:
+    if trainable is None:
+        return [True] * len(jax.tree.leaves(params))
+    # An Equinox module of booleans is callable too, but its leaves are not.
+    is_function = callable(trainable) and all(map(callable, jax.tree.leaves(trainable)))
+    mask = trainable(params) if is_function else trainable
+    try:
+        spread = jax.tree.map(
+            lambda flag, part: [bool(flag)] * len(jax.tree.leaves(part)), mask, params
+        )
+    except ValueError as error:
+        raise ValueError(
+            f"`trainable` must be a pytree of booleans that is a prefix of `params`: {error}"
+        ) from error
+    return jax.tree.leaves(spread)
+
+
+class ParameterSpace:
+    """The trainable leaves of `params`.
+
+    A vector has the structure of `params`, with None for frozen leaves, and one dtype of at
+    least float32.
+    """
+
+    def __init__(self, params: PyTree, trainable: Trainable = None):
+        if params is None:
+            raise ValueError(
+                "This optimizer needs the parameters. Write `opt.update(grads, state, params, ...)`."
+            )
+        nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
+        if any(isinstance(node, optax.MaskedNode) for node in nodes):
+            raise ValueError(
+                "`optax.masked` and `optax.partition` hide parameters that the loss needs. Give "
+                "the optimizer all of them, and choose those that it moves with `trainable=`."
+            )
+        with_paths, self._structure = jax.tree.flatten_with_path(params)
+        self._leaves = [leaf for _, leaf in with_paths]
+        self._flags = _flags(params, trainable)
+        for (path, leaf), flag in zip(with_paths, self._flags, strict=True):
+            if flag and not (valid_jaxtype(leaf) and tree.is_float(leaf)):
+                raise TypeError(
+                    f"params{jax.tree_util.keystr(path)} is "
+                    f"{getattr(leaf, 'dtype', type(leaf).__name__)}, but only real floating "
+                    "arrays can be trained. Convert it (a complex array to its two parts), or "
+                    "freeze it with `trainable=`."
+                )
+        self._trained = self._keep(self._leaves)
+        if not tree.size(self._trained):
+            raise ValueError("There is nothing to train: `params` is empty or wholly frozen.")
+        self.dtype = tree.working_dtype(self._trained)
+        self.point = tree.cast(self._trained, self.dtype)
+        self.eps = max(
+            float(jnp.finfo(jnp.result_type(leaf)).eps) for leaf in jax.tree.leaves(self._trained)
+        )
+
+    def _keep(self, leaves: list[Any]) -> PyTree:
+        return self._structure.unflatten(
+            leaf if flag else None for leaf, flag in zip(leaves, self._flags, strict=True)
+        )
+
+    def _fill(self, vector: PyTree, frozen: Callable[[Any], Any]) -> PyTree:
+        trained = iter(jax.tree.leaves(tree.cast_like(vector, self._trained)))
+        return self._structure.unflatten(
+            next(trained) if flag else frozen(leaf)
+            for leaf, flag in zip(self._leaves, self._flags, strict=True)
+        )
+
+    def vector(self, like_params: PyTree, name: str) -> PyTree:
+        """The trainable part of a pytree that must be shaped like the parameters."""
+        leaves, structure = jax.tree.flatten(like_params)
+        if structure != self._structure:
+            raise ValueError(
+                f"`{name}` must have the tree structure of `params`, {self._structure}, but has "
+                f"{structure}. Differentiate with respect to the `params` that you pass."
+            )
+        kept = self._keep(leaves)
+        shapes = [[jnp.shape(x) for x in jax.tree.leaves(v)] for v in (kept, self.point)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                f"`{name}` must have the shapes of `params`, {shapes[1]}, but has {shapes[0]}."
+            )
+        return tree.cast(kept, self.dtype)
+
+    def params(self, point: PyTree) -> PyTree:
+        return self._fill(point, lambda leaf: leaf)
+
+    def updates(self, step: PyTree) -> PyTree:
+        return self._fill(
+            step,
+            lambda leaf: -jnp.zeros_like(leaf) if tree.is_float(leaf) else jnp.zeros_like(leaf),
+        )
+
+    def moved(self, point: PyTree, step: PyTree) -> PyTree:
+        """`point + step`, rounded just as `optax.apply_updates` will round it."""
+        return tree.add(point, tree.cast(tree.cast_like(step, self._trained), self.dtype))

@@ -1,0 +1,189 @@
+"""An objective on one batch, as a function of the solvers' vectors."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from krylax._src import tree
+from krylax._src.curvature import batches, derivatives, replicas
+from krylax._src.curvature.convolutions import fast_convolutions
+from krylax._src.curvature.objectives import LeastSquares, Objective, Plain
+from krylax._src.curvature.parameters import ParameterSpace
+from krylax._src.tree import Operator, PyTree
+
+CURVATURES = (None, "hessian", "gauss_newton", "finite_difference")
+
+
+class Problem:
+    """Values and derivatives, each summed over micro-batches and replicas and then weighted."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        space: ParameterSpace,
+        batch: PyTree,
+        kwargs: dict[str, Any],
+        axis_name: replicas.AxisName = None,
+        weight: float = 1.0,
+    ):
+        self.objective, self.space, self.batch, self.kwargs = objective, space, batch, kwargs
+        self.axis_name = axis_name
+        own_count = objective.count_losses(space.params(space.point), batch, kwargs)
+        self.count = own_count * replicas.count(axis_name)
+        self.weight = weight / self.count if objective.reduction == "mean" else weight
+        self._varying = (
+            frozenset()
+            if axis_name is None
+            else replicas.varying_axes(
+                (batch, [v for v in jax.tree.leaves(kwargs) if isinstance(v, jax.Array)])
+            )
+        )
+
+    def on(self, batch: PyTree) -> "Problem":
+        """The same loss estimated from another batch. A sum is rescaled to this batch's size."""
+        build = functools.partial(
+            Problem, self.objective, self.space, batch, self.kwargs, self.axis_name
+        )
+        other = build()
+        return other if self.objective.reduction == "mean" else build(self.count / other.count)
+
+    def own(self, vector: PyTree) -> PyTree:
+        """This replica's copy of a vector that all replicas share."""
+        return replicas.vary(vector, self._varying)
+
+    def outputs(self, point: PyTree, piece: PyTree) -> PyTree:
+        return self.objective.run(self.space.params(point), piece, self.kwargs)[0]
+
+    def loss(self, point: PyTree, piece: PyTree) -> Array:
+        """The unweighted sum of a piece's losses."""
+        return tree.total(self.objective.losses(self.outputs(point, piece), piece))
+
+    def penalty(self, point: PyTree) -> Array:
+        return tree.scalar(self.objective.penalty(self.space.params(point)), point)
+
+    def reduce(self, function: Callable[[PyTree], PyTree]) -> PyTree:
+        """The weighted sum of `function` over every piece of every replica's batch."""
+        sums = tree.cast(self.objective.sweep(function, self.batch), self.space.dtype)
+        return tree.scale(self.weight, replicas.total(sums, self.axis_name))
+
+    def value(self, point: PyTree) -> Array:
+        return self.reduce(lambda piece: self.loss(point, piece)) + self.penalty(point)
+
+    def gradient(self, point: PyTree) -> PyTree:
+        gradient = self.reduce(
+            lambda piece: fast_convolutions(jax.grad(self.loss))(self.own(point), piece)
+        )
+        if self.objective.regularizer is None:
+            return gradient
+        return tree.add(gradient, jax.grad(self.penalty)(point))
+
+    def prepare(self, build: Callable[[PyTree], Callable]) -> Callable:
+        """`reduce` for a function whose set-up, `build(piece)`, is worth keeping between calls.
+
+        A batch that fits is set up here, once. Micro-batches are set up anew in every sweep,
+        which is what keeps their memory from growing.
+        """
+        if self.objective.is_swept(self.batch):
+            return lambda x: self.reduce(
+                lambda piece: fast_convolutions(lambda: build(piece)(self.own(x)))()
+            )
+        function = fast_convolutions(build(self.batch))
+        return lambda x: self.reduce(lambda _: function(self.own(x)))
+
+    def decrease_from(self, point: PyTree) -> Callable[[PyTree], Array]:
+        """The function `step -> f(point) - f(point + step)`."""
+
+        def compare(piece: PyTree) -> Callable[[PyTree], Array]:
+            outputs = self.outputs(point, piece)
+            return lambda trial: self.objective.decrease(outputs, self.outputs(trial, piece), piece)
+
+        fall, penalty = self.prepare(compare), self.penalty(point)
+
+        def decrease(step: PyTree) -> Array:
+            trial = self.space.moved(point, step)
+            return fall(trial) + (penalty - self.penalty(trial))
+
+        return decrease
+
+    def curvature(self, point: PyTree, kind: str | None) -> Operator:
+        """The operator `v -> Cv` at `point`."""
+        if kind == "finite_difference":
+            return derivatives.finite_difference(self.gradient, point, self.space.eps)
+        if kind == "gauss_newton" and isinstance(self.objective, Plain):
+            raise ValueError(
+                "Gauss-Newton curvature must know where the model ends and the loss begins. Write "
+                "the loss as `krylax.Composite` or `krylax.LeastSquares`."
+            )
+        build = self._hessian if self.may_be_indefinite(kind) else self._gauss_newton
+        product = self.prepare(functools.partial(build, self.own(point)))
+        if self.space.eps > tree.eps(point):
+            product = _at_unit_scale(product)
+        if self.objective.regularizer is None:
+            return product
+        penalty_product = derivatives.hessian(self.penalty, point)
+        return lambda vector: tree.add(product(vector), penalty_product(vector))
+
+    def may_be_indefinite(self, kind: str | None) -> bool:
+        return kind in ("hessian", "finite_difference") or isinstance(self.objective, Plain)
+
+    def _hessian(self, point: PyTree, piece: PyTree) -> Operator:
+        return derivatives.hessian(lambda x: self.loss(x, piece), point)
+
+    def _gauss_newton(self, point: PyTree, piece: PyTree) -> Operator:
+        outputs = self.outputs(point, piece)
+        leaves, structure = jax.tree.flatten(outputs)
+
+        def float_outputs(x: PyTree) -> list[Array]:
+            return [leaf for leaf in jax.tree.leaves(self.outputs(x, piece)) if tree.is_float(leaf)]
+
+        def loss_of(floats: list[Array]) -> Array:
+            remaining = iter(floats)
+            merged = [next(remaining) if tree.is_float(leaf) else leaf for leaf in leaves]
+            return tree.total(self.objective.losses(structure.unflatten(merged), piece))
+
+        floats, forward, backward = derivatives.linearize(float_outputs, point)
+        if isinstance(self.objective, LeastSquares):
+            return lambda vector: backward(forward(vector))
+        loss_curvature = derivatives.hessian(loss_of, floats)
+        return lambda vector: backward(loss_curvature(forward(vector)))
+
+    def for_example(self, function: Callable[[PyTree], PyTree], piece: PyTree) -> PyTree:
+        """`function` of each example, handed to it as a batch of one, stacked."""
+        return jax.vmap(function)(jax.tree.map(lambda leaf: jnp.asarray(leaf)[:, None], piece))
+
+    def squared_gradients(self, point: PyTree) -> PyTree:
+        """The squared gradients of the examples' losses, reduced as the losses are."""
+        if not self.objective.separable:
+            raise ValueError(
+                "Per-example gradients need `krylax.Composite` or `krylax.LeastSquares` with "
+                "`separable=True`. For other losses use `krylax.preconditioners.diagonal()`."
+            )
+
+        def squares(piece: PyTree) -> PyTree:
+            gradients = self.for_example(
+                lambda one: jax.grad(self.loss)(self.own(point), one), piece
+            )
+            return jax.tree.map(lambda leaf: jnp.sum(leaf * leaf, axis=0), gradients)
+
+        def in_chunks(piece: PyTree) -> PyTree:
+            rows = max(1, _ENTRIES_AT_ONCE // tree.size(point))
+            return batches.Pieces(piece, rows).sum(squares)
+
+        return self.reduce(in_chunks)
+
+
+_ENTRIES_AT_ONCE = 2**22
+
+
+def _at_unit_scale(product: Operator) -> Operator:
+    """Keeps a vector of any size within the narrow range of a 16-bit model."""
+
+    def scaled(vector: PyTree) -> PyTree:
+        unit, length = tree.normalize(vector)
+        return tree.scale(length, product(unit))
+
+    return scaled

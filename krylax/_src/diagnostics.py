@@ -1,0 +1,148 @@
+"""The spectrum of a loss's curvature, from products alone.
+
+Each function takes `value_fn`, `params` and the keywords of `krylax.curvature`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from krylax._src import tree, validation
+from krylax._src.curvature.local_model import operator_at
+from krylax._src.linalg import stack
+from krylax._src.linalg.lanczos import lanczos
+from krylax._src.tree import PyTree
+
+
+class Eigenpairs(NamedTuple):
+    """Eigenvalues, largest first.
+
+    Attributes:
+        values: The eigenvalues.
+        vectors: A pytree like the parameters, whose leaves have a leading axis.
+        residuals: ‖Cv - λv‖ of each pair. A true eigenvalue lies at most that far from λ.
+    """
+
+    values: Array
+    vectors: PyTree
+    residuals: Array
+
+
+class Estimated(NamedTuple):
+    """A mean over random probes, and its standard error."""
+
+    value: PyTree
+    standard_error: PyTree
+
+
+class SpectralDensity(NamedTuple):
+    """The distribution of the eigenvalues, as point masses whose weights add up to one."""
+
+    nodes: Array
+    weights: Array
+
+    def smoothed(self, grid: Array, width: float) -> Array:
+        """The density on `grid`, with each mass spread as a Gaussian of that width."""
+        kernel = jax.scipy.stats.norm.pdf(grid[:, None], self.nodes[None, :], width)
+        return tree.matmul(kernel, self.weights)
+
+
+def _signs(seed: int, index: Array, like: PyTree) -> PyTree:
+    key = jax.random.fold_in(jax.random.key(seed), index)
+    return tree.random_like(key, like, jax.random.rademacher)
+
+
+def top_eigenpairs(
+    value_fn: Callable,
+    params: PyTree,
+    k: int = 1,
+    *,
+    order: int | None = None,
+    seed: int = 0,
+    **kwargs: Any,
+) -> Eigenpairs:
+    """The k largest eigenvalues and their vectors, by `order` steps of Lanczos (4k + 20).
+
+    Example:
+        >>> import jax.numpy as jnp, krylax
+        >>> loss = lambda w: w[0] ** 2 + 5 * w[1] ** 2
+        >>> krylax.diagnostics.top_eigenpairs(loss, jnp.ones(2)).values.round(3).tolist()
+        [10.0]
+    """
+    space, product = operator_at(value_fn, params, **kwargs)
+    k = validation.static_integer("k", k)
+    order = 4 * k + 20 if order is None else validation.static_integer("order", order, k)
+    if k > (size := tree.size(space.point)):
+        raise ValueError(f"`k` is {k}, but there are only {size} parameters. Ask for fewer.")
+    found = lanczos(product, tree.random_like(jax.random.key(seed), space.point), order)
+    values, vectors = found.eigh()
+    weights = vectors.T[::-1][:k]
+    return Eigenpairs(
+        values[::-1][:k],
+        jax.vmap(space.updates)(stack.combine(weights, found.basis)),
+        found.residual_norm * jnp.abs(weights[:, -1]),
+    )
+
+
+def _average(sample: Callable[[Array], PyTree], num_probes: int) -> Estimated:
+    count = validation.static_integer("num_probes", num_probes, 2)
+
+    def absorb(index: Array, running: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        mean, scatter = running
+        error, seen = tree.subtract(sample(index), mean), tree.scalar(index + 1, mean)
+        scatter = jax.tree.map(jnp.hypot, scatter, tree.scale(jnp.sqrt(1 - 1 / seen), error))
+        return tree.add_scaled(mean, 1 / seen, error), scatter
+
+    zeros = tree.zeros_like(jax.eval_shape(sample, jnp.int32(0)))
+    mean, scatter = jax.lax.fori_loop(0, count, absorb, (zeros, zeros))
+    return Estimated(mean, tree.scale((count * (count - 1)) ** -0.5, scatter))
+
+
+def trace(
+    value_fn: Callable, params: PyTree, *, num_probes: int = 100, seed: int = 0, **kwargs: Any
+) -> Estimated:
+    """The sum of the eigenvalues: the mean of vᵀCv over random signs v (Hutchinson)."""
+    space, product = operator_at(value_fn, params, **kwargs)
+
+    def sample(index: Array) -> Array:
+        signs = _signs(seed, index, space.point)
+        return tree.dot(signs, product(signs))
+
+    return _average(sample, num_probes)
+
+
+def diagonal(
+    value_fn: Callable, params: PyTree, *, num_probes: int = 100, seed: int = 0, **kwargs: Any
+) -> Estimated:
+    """The diagonal, as a pytree like the parameters: the mean of v ⊙ Cv over random signs v."""
+    space, product = operator_at(value_fn, params, **kwargs)
+
+    def sample(index: Array) -> PyTree:
+        signs = _signs(seed, index, space.point)
+        return tree.multiply(signs, product(signs))
+
+    return Estimated(*map(space.updates, _average(sample, num_probes)))
+
+
+def spectral_density(
+    value_fn: Callable,
+    params: PyTree,
+    *,
+    order: int = 50,
+    num_probes: int = 8,
+    seed: int = 0,
+    **kwargs: Any,
+) -> SpectralDensity:
+    """The eigenvalues' distribution by Lanczos quadrature, at `order * num_probes` products."""
+    space, product = operator_at(value_fn, params, **kwargs)
+    count = validation.static_integer("num_probes", num_probes)
+
+    def quadrature(index: Array) -> tuple[Array, Array]:
+        values, vectors = lanczos(product, _signs(seed, index, space.point), order).eigh()
+        return values, vectors[0] ** 2 / count
+
+    nodes, weights = jax.lax.map(quadrature, jnp.arange(count))
+    return SpectralDensity(nodes.ravel(), weights.ravel())

@@ -1,0 +1,1 @@
+"""Linear algebra on pytrees that knows only `v -> Av`."""

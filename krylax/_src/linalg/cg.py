@@ -1,0 +1,221 @@
+"""Conjugate gradients: the one implementation behind every Krylov method here."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from krylax._src import tree
+from krylax._src.linalg import stack
+from krylax._src.status import Status, first_status
+from krylax._src.tree import Operator, PyTree
+
+BOUNDARIES = ("steihaug", "radial")
+_RUNNING = -1
+
+
+class Iterate(NamedTuple):
+    """The state of a solve of Ax = b, which minimizes φ(x) = ½ xᵀAx - bᵀx.
+
+    The residual and the direction are divided by ‖b‖, so their products stay in range whatever
+    the units of A and b. M is the preconditioner's matrix, or the identity.
+    """
+
+    x: PyTree
+    residual: PyTree
+    direction: PyTree
+    metric_x: PyTree  # Mx, kept only for a preconditioned trust region
+    metric_direction: PyTree  # likewise
+    basis: PyTree  # earlier residuals, kept only for reorthogonalization
+    alignment: Array  # rᵀM⁻¹r
+    direction_size: Array  # pᵀMp
+    residual_norm: Array
+    slope: Array  # bᵀx
+    bend: Array  # xᵀAx
+    rayleigh: Array  # pᵀAp / pᵀMp of the last direction tried
+    top_rayleigh: Array
+    iterations: Array
+    status: Array
+
+    @property
+    def decrease(self) -> Array:
+        """-φ(x)."""
+        return self.slope - 0.5 * self.bend
+
+    @property
+    def length(self) -> Array:
+        """‖x‖, in the norm that bounds the trust region."""
+        if self.metric_x is None:
+            return tree.norm(self.x)
+        return jnp.sqrt(jnp.maximum(tree.dot(self.x, self.metric_x), 0))
+
+
+class Watcher(NamedTuple):
+    """Sees every iterate: `update(notes, iterate)` returns new notes and whether to stop."""
+
+    notes: PyTree
+    update: Callable[[PyTree, Iterate], tuple[PyTree, Array]]
+
+
+def distance_to_unit_sphere(squared_norm: Array, outward: Array) -> Array:
+    """The τ ≥ 0 with ‖x + τp‖ = 1, from xᵀx ≤ 1 and xᵀp for a unit p, without cancellation."""
+    room = jnp.maximum(1 - squared_norm, 0)
+    root = jnp.sqrt(outward**2 + room)
+    return jnp.where(outward > 0, tree.divide(room, outward + root), root - outward)
+
+
+def _distance_to_edge(it: Iterate, radius: Array) -> Array:
+    """The τ ≥ 0 at which ‖x + τp‖ = radius."""
+    metric_x = it.x if it.metric_x is None else it.metric_x
+    inside = tree.scale(1 / radius, metric_x)
+    metric_direction = it.direction if it.metric_direction is None else it.metric_direction
+    size = jnp.sqrt(tree.dot(it.direction, metric_direction))
+    outward = tree.divide(tree.dot(it.direction, inside), size)
+    reach = distance_to_unit_sphere(tree.dot(tree.scale(1 / radius, it.x), inside), outward)
+    return radius * tree.divide(reach, size)
+
+
+def solve(
+    operator: Operator,
+    rhs: PyTree,
+    *,
+    max_iterations: ArrayLike,
+    rtol: ArrayLike = 0.0,
+    preconditioner: Operator | None = None,
+    radius: Array | None = None,
+    boundary: str = "steihaug",
+    basis_size: int = 0,
+    watcher: Watcher | None = None,
+) -> tuple[Iterate, PyTree]:
+    """Runs preconditioned CG from zero. Returns the last iterate and the watcher's notes.
+
+    With `basis_size` > 0, each residual is orthogonalized against that many earlier ones, which
+    makes this the Lanczos process with reorthogonalization. On zero or negative curvature the
+    solve stops and leaves that direction in the iterate; given a finite radius, it first
+    follows the direction to the edge.
+    """
+    precondition = preconditioner or (lambda vector: vector)
+    unit, scale = tree.normalize(rhs)
+    eps, zero = tree.eps(rhs), jnp.zeros_like(scale)
+    tolerance = jnp.maximum(tree.scalar(rtol, rhs), 4 * eps)
+    has_metric = radius is not None and preconditioner is not None
+    direction = precondition(unit)
+    alignment = tree.dot(unit, direction)
+    start = Iterate(
+        x=tree.zeros_like(rhs),
+        residual=unit,
+        direction=direction,
+        metric_x=tree.zeros_like(rhs) if has_metric else None,
+        metric_direction=unit if has_metric else None,
+        basis=stack.zeros(basis_size, rhs) if basis_size else None,
+        alignment=alignment,
+        direction_size=alignment,
+        residual_norm=scale,
+        slope=zero,
+        bend=zero,
+        rayleigh=zero,
+        top_rayleigh=zero,
+        iterations=jnp.int32(0),
+        status=first_status(
+            (~jnp.isfinite(scale) | ~jnp.isfinite(alignment), Status.NONFINITE),
+            (scale == 0, Status.OK),
+            (jnp.less(max_iterations, 1), Status.MAX_STEPS),
+            otherwise=_RUNNING,
+        ),
+    )
+
+    def advance(it: Iterate) -> Iterate:
+        image = operator(it.direction)
+        curvature = tree.dot(it.direction, image)
+        finite = jnp.isfinite(curvature)
+        rayleigh = tree.divide(curvature, it.direction_size)
+        # Curvature this far below the largest seen is rounding error in a null space.
+        flat = ~(rayleigh > eps * it.top_rayleigh)
+        alpha = jnp.where(flat, 0, tree.divide(it.alignment, curvature))
+        length, at_edge = alpha * scale, jnp.array(False)
+        if radius is not None:
+            to_edge = _distance_to_edge(it, radius)
+            at_edge = finite & jnp.isfinite(radius) & (flat | (length >= to_edge))
+            length = jnp.where(at_edge & (flat | (boundary == "steihaug")), to_edge, length)
+
+        residual, basis = tree.add_scaled(it.residual, -alpha, image), it.basis
+        if basis_size:
+            newest = tree.scale(jax.lax.rsqrt(it.alignment), it.residual)
+            basis = stack.put(basis, it.iterations, newest)
+            overlap = stack.project(basis, precondition(residual))
+            residual = tree.subtract(residual, stack.combine(overlap, basis))
+        preconditioned = precondition(residual)
+        alignment = tree.dot(residual, preconditioned)
+        size = jnp.sqrt(tree.dot(residual, residual) if preconditioner else alignment)
+        beta = tree.divide(alignment, it.alignment)
+        # After a flat direction the solve ends, and the caller wants that direction.
+        keep, fresh = jnp.where(flat, 1, beta), jnp.where(flat, 0, 1).astype(beta.dtype)
+        return Iterate(
+            x=tree.add_scaled(it.x, length, it.direction),
+            residual=residual,
+            direction=tree.add_scaled(tree.scale(fresh, preconditioned), keep, it.direction),
+            metric_x=tree.add_scaled(it.metric_x, length, it.metric_direction),
+            metric_direction=(
+                tree.add_scaled(residual, beta, it.metric_direction) if has_metric else None
+            ),
+            basis=basis,
+            alignment=alignment,
+            direction_size=alignment + beta**2 * it.direction_size,
+            residual_norm=scale * size,
+            slope=it.slope + (length * it.alignment) * scale,
+            bend=it.bend + (length * curvature) * length,
+            rayleigh=rayleigh,
+            top_rayleigh=jnp.maximum(it.top_rayleigh, rayleigh),
+            iterations=it.iterations + 1,
+            status=first_status(
+                (~finite, Status.NONFINITE),
+                (at_edge, Status.BOUNDARY),
+                (flat, Status.NEGATIVE_CURVATURE),
+                (~(size > tolerance) | ~(alignment > 0), Status.OK),
+                (it.iterations + 1 >= max_iterations, Status.MAX_STEPS),
+                otherwise=_RUNNING,
+            ),
+        )
+
+    def body(carry: tuple[Iterate, PyTree]) -> tuple[Iterate, PyTree]:
+        it, notes = advance(carry[0]), carry[1]
+        if watcher is not None:
+            notes, stop = watcher.update(notes, it)
+            satisfied = stop & ((it.status == _RUNNING) | (it.status == Status.MAX_STEPS))
+            it = it._replace(status=first_status((satisfied, Status.OK), otherwise=it.status))
+        return it, notes
+
+    carry = (start, watcher.notes if watcher else None)
+    last, notes = jax.lax.while_loop(lambda carry: carry[0].status == _RUNNING, body, carry)
+    if radius is not None:
+        # The radial rule, and for Steihaug's a guard against rounding.
+        shrink = jnp.minimum(1, tree.divide(radius, last.length, 1))
+        last = last._replace(
+            x=tree.scale(shrink, last.x),
+            metric_x=tree.scale(shrink, last.metric_x),
+            slope=shrink * last.slope,
+            bend=shrink * (shrink * last.bend),
+        )
+    return last, notes
+
+
+def damped(operator: Operator, damping: ArrayLike) -> Operator:
+    return lambda vector: tree.add_scaled(operator(vector), damping, vector)
+
+
+def find_negative_curvature(
+    operator: Operator, like: PyTree, max_iterations: int
+) -> tuple[PyTree, Array, Array]:
+    """A unit direction, its curvature if clearly negative and else zero, and the products used.
+
+    CG on a random right-hand side meets such a direction as soon as Lanczos would find one.
+    """
+    rhs = tree.random_like(jax.random.key(0), like)
+    solved, _ = solve(operator, rhs, max_iterations=max_iterations)
+    negative = solved.rayleigh < -(tree.eps(like) ** 0.5) * solved.top_rayleigh
+    found = negative & (solved.status == Status.NEGATIVE_CURVATURE)
+    direction = tree.select(found, tree.normalize(solved.direction)[0], tree.zeros_like(like))
+    return direction, jnp.where(found, solved.rayleigh, 0), solved.iterations

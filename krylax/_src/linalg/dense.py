@@ -1,0 +1,120 @@
+"""Dense matrices for small problems: building them from products, and damped solves."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from krylax._src import tree, validation
+from krylax._src.tree import Operator, PyTree
+
+SOLVERS = ("cholesky", "qr", "svd")
+MAX_MATRIX_SIZE = 2**26
+_COLUMNS_AT_ONCE = 64
+
+
+def require_small(rows: int, columns: int, max_matrix_size: Any, instead: str) -> None:
+    limit = MAX_MATRIX_SIZE
+    if max_matrix_size is not None:
+        limit = validation.static_integer("max_matrix_size", max_matrix_size)
+    if rows * columns > limit:
+        raise ValueError(
+            f"This method would form a {rows:,} by {columns:,} matrix, above its limit of "
+            f"{limit:,} entries. Use the matrix-free {instead}, or raise `max_matrix_size`."
+        )
+
+
+def flatten(vector: PyTree) -> Array:
+    return ravel_pytree(vector)[0]
+
+
+def images(operator: Operator, like: PyTree) -> Array:
+    """The images of the unit vectors as rows: the transpose of the operator's matrix."""
+    flat, unflatten = ravel_pytree(like)
+    indices = jnp.arange(flat.size)
+
+    def image(index: Array) -> Array:
+        unit = jnp.zeros_like(flat) + (indices == index).astype(flat.dtype)
+        return flatten(tree.cast(operator(unflatten(unit)), flat.dtype))
+
+    return jax.lax.map(image, indices, batch_size=min(flat.size, _COLUMNS_AT_ONCE))
+
+
+def symmetric_matrix(operator: Operator, like: PyTree) -> Array:
+    matrix = images(operator, like)
+    return 0.5 * matrix + 0.5 * matrix.T
+
+
+def usable_scale(scale: Array) -> Array:
+    """Replaces zeros, which belong to parameters without curvature, by the largest scale."""
+    largest = jnp.max(scale)
+    return jnp.where(scale > 0, scale, jnp.where(largest > 0, largest, 1))
+
+
+def rescaled(matrix: Array, scale: Array) -> Array:
+    """D⁻¹AD⁻¹."""
+    return matrix * (1 / scale)[:, None] * (1 / scale)[None, :]
+
+
+def balanced_eigh(matrix: Array) -> tuple[Array, Array, Array]:
+    """The scale D that gives A a unit diagonal, and the eigenpairs of D⁻¹AD⁻¹."""
+    scale = usable_scale(jnp.sqrt(jnp.abs(jnp.diagonal(matrix))))
+    # An indefinite matrix can have a tiny diagonal beside large entries.
+    scale *= jnp.sqrt(jnp.maximum(jnp.max(jnp.abs(rescaled(matrix, scale)), axis=1), 1))
+    balanced = rescaled(matrix, scale)
+    values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(balanced), balanced, 0))
+    return scale, jnp.where(tree.all_finite(balanced), values, jnp.nan), vectors
+
+
+def gram(block: Array) -> Array:
+    """BᵀB."""
+    return tree.matmul(block.T, block)
+
+
+def triangular_root(*blocks: Array) -> Array:
+    """An upper triangular R with RᵀR = Σ BᵀB."""
+    return jnp.linalg.qr(jnp.concatenate(blocks), mode="r")
+
+
+class Shifted(NamedTuple):
+    """Solves with A + λI for any λ: `factor(λ)` returns `b -> x`."""
+
+    factor: Callable[[Array], Callable[[Array], Array]]
+    floor: Array  # below this, λ no longer keeps rounding error out of the solution
+
+
+def from_matrix(matrix: Array) -> Shifted:
+    """By Cholesky factorization. The solution is NaN if A + λI is not positive definite."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+
+    def factor(damping: Array) -> Callable[[Array], Array]:
+        lower = jax.lax.linalg.cholesky(matrix + damping * identity, symmetrize_input=False)
+        return lambda b: jax.scipy.linalg.cho_solve((lower, True), b)
+
+    return Shifted(factor, 2 * tree.eps(matrix) * jnp.max(jnp.abs(jnp.diagonal(matrix))))
+
+
+def from_root(root: Array, solver: str) -> Shifted:
+    """For A = RᵀR, by QR or SVD. These do not square R's condition number."""
+    eps, size = tree.eps(root), len(root)
+    top = jnp.max(jnp.abs(root))
+    negligible = 4 * eps * size**0.5 * top
+    if solver == "svd":
+        _, singular, right = jnp.linalg.svd(jnp.where(jnp.isfinite(root), root, 0))
+
+        def by_svd(damping: Array) -> Callable[[Array], Array]:
+            gains = jnp.where(singular > negligible, 1 / (singular**2 + damping), 0)
+            return lambda b: tree.matmul(gains * tree.matmul(right, b), right)
+
+        return Shifted(by_svd, negligible**2)
+
+    def by_qr(damping: Array) -> Callable[[Array], Array]:
+        upper = triangular_root(root, jnp.sqrt(damping) * jnp.eye(size, dtype=root.dtype))
+        return lambda b: jax.scipy.linalg.cho_solve((upper, False), b)
+
+    deficient = jnp.min(jnp.abs(jnp.diagonal(root))) <= 10 * negligible
+    return Shifted(by_qr, jnp.where(deficient, 10 * eps * top**2, negligible**2))

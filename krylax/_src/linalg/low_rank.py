@@ -1,0 +1,49 @@
+"""Factorizations of tall matrices through their small Gram matrices, which keeps them sharded."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from krylax._src import tree
+from krylax._src.linalg import stack
+from krylax._src.tree import PyTree
+
+
+def significant_eigh(matrix: Array) -> tuple[Array, Array]:
+    """Eigenpairs, largest first, with zero for eigenvalues that are negative or rounding error."""
+    finite = tree.all_finite(matrix)
+    values, vectors = jnp.linalg.eigh(jnp.where(finite, matrix, 0))
+    values, vectors = values[::-1], vectors[:, ::-1]
+    values = jnp.where(values > 10 * tree.eps(matrix) * jnp.max(jnp.abs(values)), values, 0)
+    return jnp.where(finite, values, jnp.nan), vectors
+
+
+def orthonormalize(columns: PyTree) -> tuple[PyTree, Array]:
+    """The left singular vectors and the singular values. Those beyond the rank are zero."""
+    peak = tree.max_abs(columns)
+    columns = tree.scale(tree.divide(1.0, peak), columns)
+    values, vectors = significant_eigh(stack.project(columns, columns))
+    singular = jnp.sqrt(values)
+    return stack.combine(tree.divide(1.0, singular)[:, None] * vectors.T, columns), peak * singular
+
+
+def nystrom(probes: PyTree, images: PyTree) -> tuple[PyTree, Array]:
+    """Eigenpairs of Y (ΩᵀY)⁺ Yᵀ, the Nyström approximation from Y = AΩ."""
+    values, vectors = significant_eigh(stack.project(probes, images))
+    root = stack.combine(tree.divide(1.0, jnp.sqrt(values))[:, None] * vectors.T, images)
+    vectors, singular = orthonormalize(root)
+    return vectors, singular**2
+
+
+def smallest_positive(values: Array) -> Array:
+    """Zero if there is none."""
+    return jnp.min(jnp.where(values > 0, values, jnp.maximum(jnp.max(values), 0)))
+
+
+def reweight(vectors: PyTree, gains: Array, x: PyTree) -> PyTree:
+    """Multiplies x's components along orthonormal vectors by `gains`.
+
+    Applying the square root twice stays positive even if the vectors are slightly skew.
+    """
+    for _ in range(2):
+        x = tree.add(x, stack.combine((jnp.sqrt(gains) - 1) * stack.project(vectors, x), vectors))
+    return x

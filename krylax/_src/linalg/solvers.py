@@ -1,0 +1,132 @@
+"""The public faces of conjugate gradients: checked input, sensible defaults, a status."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from krylax._src import tree, validation
+from krylax._src.linalg.cg import BOUNDARIES, solve
+from krylax._src.status import Status, first_status
+from krylax._src.tree import Operator, PyTree
+
+
+class Solution(NamedTuple):
+    """The result of `cg` or `truncated_cg`.
+
+    Attributes:
+        x: The last iterate, always finite.
+        status: A `Status`: `OK`, `MAX_STEPS`, `NEGATIVE_CURVATURE`, `BOUNDARY` or `NONFINITE`.
+        iterations: Iterations done, one product each.
+        residual_norm: ‖b - Ax‖ by recurrence. On the boundary it is that of the next iterate.
+    """
+
+    x: PyTree
+    status: Array
+    iterations: Array
+    residual_norm: Array
+
+
+def _solve_checked(
+    operator: Operator,
+    b: PyTree,
+    x0: PyTree,
+    preconditioner: Operator | None,
+    rtol: ArrayLike | None,
+    max_iterations: ArrayLike | None,
+    radius: ArrayLike | None = None,
+    boundary: str = "steihaug",
+) -> Solution:
+    if not all(tree.is_float(leaf) for leaf in jax.tree.leaves(b)):
+        raise TypeError("`b` must be a pytree of real floating arrays. Convert it with `astype`.")
+    rhs = tree.widen(b)
+    rtol = tree.eps(rhs) ** (2 / 3) if rtol is None else rtol
+    max_iterations = 10 * tree.size(rhs) if max_iterations is None else max_iterations
+    validation.in_range("rtol", rtol)
+    validation.integer("max_iterations", max_iterations, 0)
+
+    def widened(function: Operator) -> Operator:
+        return lambda vector: tree.cast_like(function(tree.cast_like(vector, b)), rhs)
+
+    start = tree.zeros_like(rhs) if x0 is None else tree.cast_like(x0, rhs)
+    residual = rhs if x0 is None else tree.subtract(rhs, widened(operator)(start))
+    rtol = tree.scalar(rtol, rhs) * tree.divide(tree.norm(rhs), tree.norm(residual))
+    last, _ = solve(
+        widened(operator),
+        residual,
+        max_iterations=jnp.where(rtol >= 1, 0, max_iterations),
+        rtol=rtol,
+        preconditioner=preconditioner and widened(preconditioner),
+        radius=None if radius is None else tree.scalar(radius, rhs),
+        boundary=boundary,
+    )
+    x = tree.add(start, last.x)
+    finite = tree.all_finite(x)
+    status = first_status(
+        (~finite, Status.NONFINITE), (rtol >= 1, Status.OK), otherwise=last.status
+    )
+    x = tree.cast_like(tree.select(finite, x, tree.zeros_like(x)), b)
+    return Solution(x, status, last.iterations, last.residual_norm)
+
+
+def cg(
+    operator: Operator,
+    b: PyTree,
+    *,
+    x0: PyTree = None,
+    preconditioner: Operator | None = None,
+    rtol: ArrayLike | None = None,
+    max_iterations: ArrayLike | None = None,
+) -> Solution:
+    """Solves Ax = b for a symmetric positive definite A, whatever the scale of `b`.
+
+    Args:
+        operator: `v -> Av` on pytrees like `b`.
+        b: The right-hand side.
+        x0: A starting guess.
+        preconditioner: `v -> M⁻¹v` for a symmetric positive definite M close to A.
+        rtol: Stops when ‖b - Ax‖ ≤ rtol ‖b‖. The default is eps^(2/3).
+        max_iterations: The default is ten times the number of unknowns.
+
+    Example:
+        >>> import jax.numpy as jnp, krylax
+        >>> solution = krylax.linalg.cg(lambda v: 2 * v, jnp.array([4.0, 0.0]))
+        >>> solution.x.tolist(), int(solution.iterations)
+        ([2.0, 0.0], 1)
+    """
+    return _solve_checked(operator, b, x0, preconditioner, rtol, max_iterations)
+
+
+def truncated_cg(
+    operator: Operator,
+    b: PyTree,
+    radius: ArrayLike,
+    *,
+    boundary: str = "steihaug",
+    preconditioner: Operator | None = None,
+    rtol: ArrayLike | None = None,
+    max_iterations: ArrayLike | None = None,
+) -> Solution:
+    """Approximately minimizes ½ xᵀAx - bᵀx within ‖x‖ ≤ radius, for any symmetric A.
+
+    Args:
+        operator: `v -> Av` on pytrees like `b`.
+        b: The negative gradient.
+        radius: The bound on ‖x‖ or, with a preconditioner, on √(xᵀMx).
+        boundary: `"steihaug"` stops where CG's path crosses the edge, and decreases the model
+            at least as much as the Cauchy point. `"radial"` scales the first outside iterate
+            back to it, as Mizutani and Demmel do.
+        preconditioner: As in `cg`.
+        rtol: As in `cg`.
+        max_iterations: As in `cg`.
+
+    Example:
+        >>> import jax.numpy as jnp, krylax
+        >>> krylax.linalg.truncated_cg(lambda v: -v, jnp.array([1.0, 0.0]), 2.0).x.tolist()
+        [2.0, 0.0]
+    """
+    validation.in_range("radius", radius, strict=True)
+    validation.choice("boundary", boundary, BOUNDARIES)
+    return _solve_checked(operator, b, None, preconditioner, rtol, max_iterations, radius, boundary)

@@ -1,0 +1,63 @@
+"""Several pytree vectors held as one pytree whose leaves have a leading axis: a tall matrix."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from krylax._src.tree import PyTree
+
+
+def zeros(count: int, like: PyTree) -> PyTree:
+    # Broadcasting, unlike jnp.zeros, keeps the sharding of `like`.
+    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf)[None].repeat(count, axis=0), like)
+
+
+def count(stack: PyTree) -> int:
+    return jax.tree.leaves(stack)[0].shape[0]
+
+
+def get(stack: PyTree, index: ArrayLike) -> PyTree:
+    return jax.tree.map(lambda rows: jax.lax.dynamic_index_in_dim(rows, index, 0, False), stack)
+
+
+def put(stack: PyTree, index: ArrayLike, vector: PyTree) -> PyTree:
+    """Replaces one vector. An index past the end replaces the last."""
+    return jax.tree.map(
+        lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, index, 0), stack, vector
+    )
+
+
+def _contract(left: Array, right: Array, axes: int) -> Array:
+    """Sums over the last `axes` axes of both."""
+    explicit = any(jax.typeof(left).sharding.spec)
+    mesh = jax.typeof(left).sharding.mesh
+    dimensions = [tuple(range(x.ndim - axes, x.ndim)) for x in (left, right)]
+    return jax.lax.dot_general(
+        left,
+        right,
+        (dimensions, ((), ())),  # type: ignore[arg-type]
+        precision=jax.lax.Precision.HIGHEST,
+        out_sharding=jax.NamedSharding(mesh, jax.P()) if explicit else None,
+    )
+
+
+def project(stack: PyTree, other: PyTree) -> Array:
+    """Inner products of each vector with `other`, which is a vector or another stack."""
+    parts = jax.tree.map(lambda rows, x: _contract(rows, x, rows.ndim - 1), stack, other)
+    return functools.reduce(jnp.add, jax.tree.leaves(parts))
+
+
+def combine(weights: Array, stack: PyTree) -> PyTree:
+    """`weights @ stack`: a vector for a vector of weights, a stack for a matrix."""
+    precision = jax.lax.Precision.HIGHEST
+    return jax.tree.map(lambda rows: jnp.tensordot(weights, rows, 1, precision=precision), stack)
+
+
+def remove_span(vector: PyTree, stack: PyTree) -> PyTree:
+    """The part of `vector` orthogonal to a stack of orthonormal or zero vectors."""
+    for _ in range(2):  # One pass of Gram-Schmidt leaves an error as large as what it cancelled.
+        vector = jax.tree.map(jnp.subtract, vector, combine(project(stack, vector), stack))
+    return vector

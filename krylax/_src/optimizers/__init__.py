@@ -1,0 +1,1 @@
+"""One method a file, each built on `base.optimizer`."""

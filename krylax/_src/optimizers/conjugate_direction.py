@@ -1,0 +1,64 @@
+"""Descent along the part of the gradient that is orthogonal to Cg."""
+
+from collections.abc import Callable
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from krylax._src import tree, validation
+from krylax._src.control import acceptance
+from krylax._src.curvature.local_model import LocalModel
+from krylax._src.curvature.parameters import Trainable
+from krylax._src.curvature.replicas import AxisName
+from krylax._src.linalg import cg
+from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
+from krylax._src.tree import PyTree
+
+
+def conjugate_direction(
+    *,
+    damping: ArrayLike = 0.0,
+    learning_rate: LearningRate = 1.0,
+    safeguard: bool = True,
+    value_fn: Callable | None = None,
+    curvature: str | None = None,
+    trainable: Trainable = None,
+    axis_name: AxisName = None,
+) -> Optimizer:
+    """The analytic line search along c = g - (gᵀCg / gᵀCCg) Cg, at two products a step.
+
+    This is equation 6 of Schraudolph and Graepel. It moves along a valley's floor and is slow
+    to reach it, so it is a building block more than a method of choice. Where g is an
+    eigenvector, c vanishes and the step follows g. `safeguard=False` is otherwise exactly the
+    paper's method. The options are those of `krylov_subspace`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, krylax
+        >>> loss = lambda w: w[0] ** 2 + 100 * w[1] ** 2
+        >>> opt, w = krylax.conjugate_direction(value_fn=loss), jnp.ones(2)
+        >>> updates, state = opt.update(jax.grad(loss)(w), opt.init(w), w)
+        >>> updates.round(2).tolist()[0]
+        -1.0
+    """
+    validation.in_range("damping", damping)
+
+    def step(model: LocalModel, memory: PyTree, rate: Array) -> Outcome:
+        shift = tree.scalar(damping, model.point)
+        product = cg.damped(model.product, shift)
+        gradient, _ = tree.normalize(model.gradient)
+        steep, _ = tree.normalize(product(gradient))
+        conjugate = tree.add_scaled(gradient, -tree.dot(gradient, steep), steep)
+        vanishes = tree.norm(conjugate) < 10 * tree.eps(gradient) ** 0.5
+        direction = tree.select(vanishes, gradient, conjugate)
+        proposal, _ = acceptance.line_minimum(model, product, direction)
+        verdict = acceptance.judge(model, proposal, rate, safeguard=safeguard)
+        return Outcome(verdict, products=2, damping=shift)
+
+    return optimizer(
+        step,
+        learning_rate=learning_rate,
+        value_fn=value_fn,
+        curvature=curvature,
+        trainable=trainable,
+        axis_name=axis_name,
+    )

@@ -1,0 +1,133 @@
+"""Powell's dogleg with a direct solver."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from krylax._src import tree, validation
+from krylax._src.control import acceptance
+from krylax._src.control import damping as damping_rules
+from krylax._src.control import radius as radius_rules
+from krylax._src.control.acceptance import Proposal
+from krylax._src.control.normal_equations import NormalEquations
+from krylax._src.curvature.local_model import LocalModel
+from krylax._src.curvature.parameters import Trainable
+from krylax._src.curvature.replicas import AxisName
+from krylax._src.linalg import cg, dense
+from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
+from krylax._src.tree import PyTree
+
+_FIRST_RIDGE = 1e-5
+
+
+class DirectDoglegMemory(NamedTuple):
+    next_radius: Array  # zero until the first step sets it
+    ridge: Array
+    column_norms: PyTree  # None without scaling
+
+
+def _dogleg(cauchy: Array, newton: Array, radius: Array) -> Array:
+    """The point of the path 0 → Cauchy → Newton that is farthest along and within the radius."""
+    cauchy_length = tree.norm(cauchy)
+    leg, leg_length = tree.normalize(newton - cauchy)
+    inside = tree.divide(cauchy, radius)
+    reach = radius * cg.distance_to_unit_sphere(tree.dot(inside, inside), tree.dot(inside, leg))
+    return jnp.where(
+        cauchy_length >= radius,
+        cauchy * tree.divide(radius, cauchy_length),
+        cauchy + jnp.minimum(reach, leg_length) * leg,
+    )
+
+
+def direct_dogleg(
+    solver: str = "cholesky",
+    *,
+    initial_radius: ArrayLike | None = None,
+    max_radius: ArrayLike | None = None,
+    damping: ArrayLike | None = None,
+    scaling: bool | None = None,
+    max_matrix_size: int | None = None,
+    learning_rate: LearningRate = 1.0,
+    value_fn: Callable | None = None,
+    curvature: str | None = None,
+    trainable: Trainable = None,
+    axis_name: AxisName = None,
+) -> Optimizer:
+    """Steps along the path from the Cauchy point to the Gauss-Newton point, within a radius.
+
+    This is equation 4 of Mizutani and Demmel, for `LeastSquares`. A rejected step shrinks the
+    radius and tries again with the same factorization. The paper's baseline is
+    `direct_dogleg(damping=0.0, initial_radius=1.0, max_radius=1.0)`.
+
+    Args:
+        solver: `"cholesky"` is the fastest. `"qr"` and `"svd"` cope with twice as many digits
+            of ill-conditioning, and `"svd"` leaves the null space of J strictly alone.
+        initial_radius: By default, the length of the first Cauchy step.
+        max_radius: An upper bound on the radius.
+        damping: A ridge on JᵀJ, as a fraction of its mean eigenvalue. By default it adapts,
+            keeping the Gauss-Newton point within sight of the region: a network's JᵀJ is so
+            singular that the undamped point is mostly noise.
+        scaling: Measures steps by Moré's scaling, so that the parameters' units do not matter.
+            By default it is on unless a radius is given.
+        max_matrix_size: The most entries in a matrix; 2²⁶ by default.
+        learning_rate: A number or schedule that scales the step.
+
+    Example:
+        >>> import jax.numpy as jnp, krylax
+        >>> fit = krylax.LeastSquares(lambda w: jnp.array([10 * (w[1] - w[0] ** 2), 1 - w[0]]))
+        >>> krylax.minimize(fit, jnp.array([-1.2, 1.0]), krylax.direct_dogleg("qr")).params.round(3).tolist()
+        [1.0, 1.0]
+    """
+    validation.choice("solver", solver, dense.SOLVERS)
+    validation.positive("initial_radius", initial_radius)
+    validation.positive("max_radius", max_radius)
+    if damping is not None:
+        validation.in_range("damping", damping)
+    if scaling is None:
+        scaling = initial_radius is None and max_radius is None
+
+    def init(point: PyTree) -> DirectDoglegMemory:
+        norms = tree.zeros_like(point) if scaling else None
+        return DirectDoglegMemory(tree.scalar(0, point), tree.scalar(_FIRST_RIDGE, point), norms)
+
+    def step(model: LocalModel, memory: DirectDoglegMemory, rate: Array) -> Outcome:
+        system = NormalEquations(model, solver, memory.column_norms, max_matrix_size)
+        ridge = memory.ridge if damping is None else tree.scalar(damping, model.point)
+        ridge = damping_rules.bounded(ridge, system.floor)
+        downhill, slope = tree.normalize(-system.gradient)
+        curvature = system.bend(downhill)
+        cauchy = downhill * tree.divide(slope, jnp.maximum(jnp.abs(curvature), ridge))
+        newton, _ = system.factor(ridge)
+        factored = tree.all_finite(newton)
+        newton = jnp.where(factored, newton, cauchy)
+
+        unit = 1 if scaling else system.scale[0]  # of the radius, in scaled coordinates
+        radius = unit * radius_rules.current(memory.next_radius, initial_radius, max_radius)
+        radius = jnp.where(jnp.isfinite(radius), radius, tree.norm(cauchy))
+        length = jnp.minimum(radius, tree.norm(newton))
+
+        def path(fraction: Array) -> tuple[Proposal, bool]:
+            return system.proposal(_dogleg(cauchy, newton, fraction * length)), True
+
+        verdict = acceptance.search(model, path, rate, sound=system.sound)
+        reach = tree.divide(tree.norm(newton), radius)
+        growth = jnp.where(factored, jnp.clip(reach / 2, 0.1, 4), 10)
+        memory = DirectDoglegMemory(
+            radius_rules.next_radius(radius / unit, length / unit, reach >= 1, verdict, max_radius),
+            jnp.minimum(ridge * growth.astype(ridge.dtype), 10),
+            system.column_norms,
+        )
+        return Outcome(verdict, memory, damping=ridge, radius=radius / unit)
+
+    return optimizer(
+        step,
+        init,
+        learning_rate=learning_rate,
+        value_fn=value_fn,
+        curvature=curvature,
+        trainable=trainable,
+        axis_name=axis_name,
+    )

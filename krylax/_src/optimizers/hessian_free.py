@@ -1,0 +1,209 @@
+"""Martens's Hessian-free optimization."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from krylax._src import lazy, tree, validation
+from krylax._src.control import acceptance
+from krylax._src.control import damping as damping_rules
+from krylax._src.control.acceptance import Proposal, Verdict
+from krylax._src.curvature.local_model import LocalModel
+from krylax._src.curvature.parameters import Trainable
+from krylax._src.curvature.replicas import AxisName
+from krylax._src.linalg import cg, preconditioners, stack
+from krylax._src.linalg.preconditioners import Preconditioner
+from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
+from krylax._src.status import Status
+from krylax._src.tree import PyTree
+
+_WINDOW = 32  # of past model values; enough for the progress test up to 310 iterations
+_KEPT_ITERATES = 16  # ⌈5·1.3ʲ⌉ passes 250 at j = 15
+_PROBE_ITERATIONS = 30
+
+
+class HessianFreeMemory(NamedTuple):
+    next_damping: Array  # zero before the first step
+    last_solution: PyTree
+    probed_norm: Array  # the gradient's norm at the last search for negative curvature
+    preconditioner: PyTree
+
+
+class _Notes(NamedTuple):
+    decreases: Array  # -φ of recent iterates, in a ring
+    iterates: Proposal  # stacked: those that backtracking may return to, as offsets from the start
+    stored: Array
+
+
+def _watch(start: Proposal) -> cg.Watcher:
+    """Stores the iterates ⌈5·1.3ʲ⌉, and stops when φ's relative progress is slow."""
+
+    def update(notes: _Notes, it: cg.Iterate) -> tuple[_Notes, Array]:
+        i, dtype = it.iterations, it.slope.dtype
+        decrease = start.predicted + it.decrease
+        lag = jnp.clip((i + 9) // 10, 10, _WINDOW - 1)
+        progress = decrease - notes.decreases[(i - lag) % _WINDOW]
+        stop = (i > lag) & (decrease > 0) & (progress < 5e-4 * lag.astype(dtype) * decrease)
+        # The open slot always holds the latest iterate, and is closed when its turn comes.
+        iterates = stack.put(notes.iterates, notes.stored, Proposal(it.x, it.slope, it.bend))
+        due = i.astype(dtype) >= 5 * 1.3 ** notes.stored.astype(dtype)
+        stored = jnp.minimum(notes.stored + due.astype(jnp.int32), _KEPT_ITERATES - 1)
+        return _Notes(notes.decreases.at[i % _WINDOW].set(decrease), iterates, stored), stop
+
+    ring = jnp.zeros(_WINDOW, start.slope.dtype)
+    return cg.Watcher(_Notes(ring, stack.zeros(_KEPT_ITERATES, start), jnp.int32(0)), update)
+
+
+def _joined(model: LocalModel, start: Proposal, offset: Proposal) -> Proposal:
+    step = tree.add(start.step, offset.step)
+    slope = -tree.dot(model.gradient, step)
+    return Proposal(step, slope, 2 * (slope - start.predicted - offset.predicted))
+
+
+def _best_iterate(model: LocalModel, start: Proposal, last: Proposal, notes: _Notes) -> Proposal:
+    """Goes back through the stored iterates for as long as the loss improves."""
+
+    def consider(carry: tuple) -> tuple:
+        index, best, best_decrease, _ = carry
+        offset = tree.select(index == notes.stored, last, stack.get(notes.iterates, index))
+        decrease = model.decrease(tree.add(start.step, offset.step))
+        decrease = jnp.where(jnp.isfinite(decrease), decrease, -jnp.inf)
+        better = decrease >= best_decrease
+        return index - 1, tree.select(better, offset, best), decrease, better
+
+    carry = (notes.stored, last, jnp.full_like(last.slope, -jnp.inf), notes.stored > 0)
+    _, best, _, _ = jax.lax.while_loop(lambda c: (c[0] >= 0) & c[3], consider, carry)
+    return _joined(model, start, best)
+
+
+def _escape(model: LocalModel, rate: Array) -> tuple[Verdict, Array]:
+    """A step along negative curvature that the gradient's Krylov subspace may never contain."""
+    direction, curvature, products = cg.find_negative_curvature(
+        model.product, model.point, _PROBE_ITERATIONS
+    )
+    slope = -tree.dot(model.gradient, direction)
+    length = jnp.where(slope < 0, -1, 1) * jnp.where(curvature < 0, model.fallback_length, 0)
+    proposal = Proposal(direction, slope, curvature).times(length)
+    return acceptance.judge(model, proposal, rate), products
+
+
+def hessian_free(
+    *,
+    initial_damping: ArrayLike | None = None,
+    max_iterations: int = 250,
+    warm_start: ArrayLike = 0.95,
+    learning_rate: LearningRate = 1.0,
+    preconditioner: Preconditioner | None = None,
+    value_fn: Callable | None = None,
+    curvature: str | None = None,
+    trainable: Trainable = None,
+    axis_name: AxisName = None,
+) -> Optimizer:
+    """Truncated Newton as in Martens, "Deep Learning via Hessian-Free Optimization".
+
+    Each step runs CG on (C + λI) δ = -g from the last solution until the model's relative
+    progress is slow, goes back through the iterates while the loss improves, adapts λ by the
+    reduction ratio, and ends with an Armijo search. A step that raises the loss is never taken.
+    It wants large batches: pass a smaller `curvature_batch=` to `update` for the products.
+
+    With an indefinite Hessian, CG stops at negative curvature and λ rises above it. Each time
+    the gradient has shrunk a hundredfold, a random probe looks for a way out of a saddle.
+    Martens's setting is a `Composite`, `preconditioner=preconditioners.martens()` and an
+    `initial_damping` in the loss's units.
+
+    Args:
+        initial_damping: The first λ. By default, a tenth of the curvature along the gradient.
+        max_iterations: The most CG iterations in a step.
+        warm_start: The share of the last solution that CG starts from.
+        learning_rate: A number or schedule that scales the step.
+        preconditioner: One of `krylax.preconditioners`, or your own.
+
+    Example:
+        >>> import jax.numpy as jnp, krylax
+        >>> loss = lambda w: 100 * (w[1] - w[0] ** 2) ** 2 + (1 - w[0]) ** 2
+        >>> krylax.minimize(loss, jnp.array([-1.2, 1.0]), krylax.hessian_free()).params.round(3).tolist()
+        [1.0, 1.0]
+    """
+    validation.positive("initial_damping", initial_damping)
+    validation.integer("max_iterations", max_iterations)
+    validation.in_range("warm_start", warm_start, 0, 1)
+    preconditioners.check(preconditioner)
+
+    def init(point: PyTree) -> HessianFreeMemory:
+        state = preconditioners.initial_state(preconditioner, point)
+        return HessianFreeMemory(
+            tree.scalar(0, point), tree.zeros_like(point), tree.scalar(0, point), state
+        )
+
+    def step(model: LocalModel, memory: HessianFreeMemory, rate: Array) -> Outcome:
+        prepared = preconditioners.prepare(preconditioner, memory.preconditioner, model)
+        warm, warm_length = tree.normalize(memory.last_solution)
+        # With nothing to start from, the same product measures the curvature along g.
+        probe = tree.select(warm_length > 0, warm, tree.normalize(model.gradient)[0])
+        image = model.product(probe)
+        stiffness = tree.dot(probe, image)
+        natural = jnp.maximum(
+            0.1 * jnp.abs(stiffness), 1e-3 * model.gradient_norm / model.fallback_length
+        )
+        first = natural if initial_damping is None else initial_damping
+        damping = damping_rules.current(memory.next_damping, first, tree.eps(warm) ** 2 * natural)
+
+        length = tree.scalar(warm_start, warm) * warm_length
+        unit_start = Proposal(probe, -tree.dot(model.gradient, probe), stiffness + damping)
+        # A start much worse than none, as near convergence, would cost CG its accuracy.
+        length = jnp.where(
+            (unit_start.bend > 0)
+            & (length * jnp.abs(unit_start.bend) < _WORST_START * model.gradient_norm),
+            length,
+            0,
+        )
+        start = unit_start.times(length)
+        rhs = tree.scale(
+            -1, tree.add_scaled(model.gradient, length, tree.add_scaled(image, damping, probe))
+        )
+        solved, notes = cg.solve(
+            cg.damped(model.product, damping),
+            rhs,
+            max_iterations=max_iterations,
+            preconditioner=prepared.with_damping(damping),
+            watcher=_watch(start),
+        )
+        last = acceptance.from_solve(model, solved)
+        proposal = _best_iterate(model, start, last, notes)
+        verdict = acceptance.judge(model, proposal, rate, sufficient=0.01, shrink=0.8)
+        next_damping = damping_rules.marquardt(damping, verdict)
+        products = 1 + solved.iterations + prepared.products
+
+        probed_norm = memory.probed_norm
+        if model.may_be_indefinite:
+            if preconditioner is None:
+                next_damping += 2 * jnp.maximum(-solved.rayleigh, 0)
+            due = (model.gradient_norm <= 0.01 * probed_norm) | ~verdict.measurable
+            escape, spent = lazy.when(due, lambda: _escape(model, rate), (verdict, jnp.int32(0)))
+            escaped = (escape.decrease > verdict.decrease) & (verdict.status != Status.NONFINITE)
+            verdict, products = tree.select(escaped, escape, verdict), products + spent
+            probed_norm = jnp.where(
+                due, model.gradient_norm, jnp.maximum(probed_norm, model.gradient_norm)
+            )
+        solution = tree.select(
+            verdict.accepted, tree.add(start.step, last.step), tree.zeros_like(warm)
+        )
+        memory = HessianFreeMemory(next_damping, solution, probed_norm, prepared.state)
+        return Outcome(verdict, memory, products, damping)
+
+    return optimizer(
+        step,
+        init,
+        learning_rate=learning_rate,
+        value_fn=value_fn,
+        curvature=curvature,
+        trainable=trainable,
+        axis_name=axis_name,
+    )
+
+
+_WORST_START = 10.0

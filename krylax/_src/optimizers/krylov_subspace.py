@@ -1,0 +1,118 @@
+"""Stochastic Krylov subspace descent, and steepest descent as its first order."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from krylax._src import tree, validation
+from krylax._src.control import acceptance
+from krylax._src.curvature.local_model import LocalModel
+from krylax._src.curvature.parameters import Trainable
+from krylax._src.curvature.replicas import AxisName
+from krylax._src.linalg import cg, preconditioners
+from krylax._src.linalg.preconditioners import Preconditioner
+from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
+from krylax._src.tree import PyTree
+
+_BASIS_FOR_TRACED_ORDER = 10
+
+
+def krylov_subspace(
+    order: int = 3,
+    damping: ArrayLike = 0.0,
+    *,
+    learning_rate: LearningRate = 1.0,
+    safeguard: bool = True,
+    preconditioner: Preconditioner | None = None,
+    value_fn: Callable | None = None,
+    curvature: str | None = None,
+    trainable: Trainable = None,
+    axis_name: AxisName = None,
+) -> Optimizer:
+    """Minimizes each batch's quadratic model over span(g, Cg, ..., Cᵐ⁻¹g).
+
+    The step is that of equation 12 in Schraudolph and Graepel, "Combining Conjugate Direction
+    Methods with Stochastic Approximation of Gradients". It is computed by conjugate gradients
+    with reorthogonalization, because the paper's moments gᵀCⁱg overflow. The subspace stops
+    growing once it holds the solution, or at zero or negative curvature. `safeguard=False` is
+    exactly the paper's method.
+
+    Args:
+        order: The dimension m of the subspace: at most that many products and stored vectors.
+        damping: Added to the curvature of the objective as given, so it has the loss's units.
+        learning_rate: A number or schedule that scales the step.
+        safeguard: Shortens a step that raises its own batch's loss.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, krylax
+        >>> loss = lambda w: (w[0] - 1) ** 2 + 50 * (w[1] - 2) ** 2
+        >>> opt, w = krylax.krylov_subspace(order=2, value_fn=loss), jnp.zeros(2)
+        >>> updates, state = opt.update(jax.grad(loss)(w), opt.init(w), w)
+        >>> updates.round(3).tolist()
+        [1.0, 2.0]
+    """
+    validation.integer("order", order)
+    validation.in_range("damping", damping)
+    preconditioners.check(preconditioner)
+    basis_size = int(order) if validation.known(order) else _BASIS_FOR_TRACED_ORDER
+
+    def step(model: LocalModel, memory: PyTree, rate: Array) -> Outcome:
+        shift = tree.scalar(damping, model.point)
+        prepared = preconditioners.prepare(preconditioner, memory, model)
+        solved, _ = cg.solve(
+            cg.damped(model.product, shift),
+            tree.scale(-1, model.gradient),
+            max_iterations=jnp.minimum(order, min(tree.size(model.point), 2**30)),
+            preconditioner=prepared.with_damping(shift),
+            basis_size=0 if basis_size == 1 else min(basis_size, tree.size(model.point)),
+        )
+        proposal = acceptance.from_solve(model, solved)
+        verdict = acceptance.judge(model, proposal, rate, safeguard=safeguard)
+        return Outcome(verdict, prepared.state, solved.iterations + prepared.products, shift)
+
+    return optimizer(
+        step,
+        lambda point: preconditioners.initial_state(preconditioner, point),
+        learning_rate=learning_rate,
+        value_fn=value_fn,
+        curvature=curvature,
+        trainable=trainable,
+        axis_name=axis_name,
+    )
+
+
+def steepest_descent(
+    *,
+    damping: ArrayLike = 0.0,
+    learning_rate: LearningRate = 1.0,
+    safeguard: bool = True,
+    preconditioner: Preconditioner | None = None,
+    value_fn: Callable | None = None,
+    curvature: str | None = None,
+    trainable: Trainable = None,
+    axis_name: AxisName = None,
+) -> Optimizer:
+    """The gradient step with the analytic line search, δ = -(gᵀg / gᵀCg) g.
+
+    This is equation 4 of Schraudolph and Graepel, and `krylov_subspace` of order 1, whose
+    options it shares. On a linear model with one example a batch it is normalized LMS.
+
+    Example:
+        >>> import jax.numpy as jnp, krylax
+        >>> loss = lambda w: jnp.sum((w - 3) ** 2)
+        >>> krylax.minimize(loss, jnp.zeros(1), krylax.steepest_descent()).params.round(3).tolist()
+        [3.0]
+    """
+    return krylov_subspace(
+        1,
+        damping,
+        safeguard=safeguard,
+        preconditioner=preconditioner,
+        learning_rate=learning_rate,
+        value_fn=value_fn,
+        curvature=curvature,
+        trainable=trainable,
+        axis_name=axis_name,
+    )

@@ -1,0 +1,104 @@
+"""Levenberg-Marquardt with Moré's scaling and a geodesic correction."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from krylax._src import tree, validation
+from krylax._src.control import acceptance
+from krylax._src.control import damping as damping_rules
+from krylax._src.control.acceptance import Proposal
+from krylax._src.control.normal_equations import NormalEquations
+from krylax._src.curvature.local_model import LocalModel
+from krylax._src.curvature.parameters import Trainable
+from krylax._src.curvature.replicas import AxisName
+from krylax._src.linalg import dense
+from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
+from krylax._src.tree import PyTree
+
+# A correction beyond this share of the step shows that the linearization no longer holds.
+_MAX_CORRECTION = 0.375
+
+
+class LevenbergMarquardtMemory(NamedTuple):
+    next_damping: Array  # zero before the first step
+    column_norms: PyTree  # None without scaling
+
+
+def levenberg_marquardt(
+    solver: str = "cholesky",
+    *,
+    initial_damping: ArrayLike = 1e-2,
+    scaling: bool = True,
+    geodesic: bool = True,
+    max_matrix_size: int | None = None,
+    learning_rate: LearningRate = 1.0,
+    value_fn: Callable | None = None,
+    curvature: str | None = None,
+    trainable: Trainable = None,
+    axis_name: AxisName = None,
+) -> Optimizer:
+    """Solves (JᵀJ + λD²) δ = -g for `LeastSquares`, in the smaller of JᵀJ and JJᵀ.
+
+    D holds the largest norm that each column of J has had (Moré, "The Levenberg-Marquardt
+    Algorithm: Implementation and Theory"), so the parameters' units do not matter. A rejected
+    step raises λ and tries again with the same J. Declare `separable=True` where it holds: J
+    then costs about one gradient an example, and is never held whole.
+
+    Args:
+        solver: `"cholesky"`, `"qr"` or `"svd"`, as in `direct_dogleg`. `"svd"` serves every λ
+            from one factorization.
+        initial_damping: The first λ. It has no units.
+        scaling: False makes D a multiple of the identity.
+        geodesic: Bends each step to follow a curved valley, and refuses one that bends too much
+            (after Transtrum and Sethna). It costs about two gradients. False gives the
+            classical method.
+        max_matrix_size: The most entries in a matrix; 2²⁶ by default.
+        learning_rate: A number or schedule that scales the step.
+
+    Example:
+        >>> import jax.numpy as jnp, krylax
+        >>> t = jnp.linspace(0.0, 1.0, 20)
+        >>> fit = krylax.LeastSquares(lambda w: w[0] * jnp.exp(w[1] * t) - 2 * jnp.exp(-3 * t))
+        >>> krylax.minimize(fit, jnp.ones(2), krylax.levenberg_marquardt()).params.round(3).tolist()
+        [2.0, -3.0]
+    """
+    validation.choice("solver", solver, dense.SOLVERS)
+    validation.positive("initial_damping", initial_damping)
+
+    def init(point: PyTree) -> LevenbergMarquardtMemory:
+        norms = tree.zeros_like(point) if scaling else None
+        return LevenbergMarquardtMemory(tree.scalar(0, point), norms)
+
+    def step(model: LocalModel, memory: LevenbergMarquardtMemory, rate: Array) -> Outcome:
+        system = NormalEquations(model, solver, memory.column_norms, max_matrix_size)
+        damping = damping_rules.current(memory.next_damping, initial_damping, system.floor)
+        # Below this length, the measured nonlinearity is rounding error.
+        smooth = model.problem.space.eps**0.5 * tree.norm(system.scale * dense.flatten(model.point))
+
+        def path(fraction: Array) -> tuple[Proposal, ArrayLike]:
+            z, correct = system.factor(damping / fraction**2)
+            proposal = system.proposal(z)
+            if not geodesic or model.may_be_indefinite:
+                return proposal, True
+            correction = jnp.where(tree.norm(z) > smooth, correct(z), 0)
+            fit = tree.norm(correction) <= _MAX_CORRECTION * tree.norm(z)
+            return proposal._replace(step=system.step(z + rate * correction)), fit
+
+        verdict = acceptance.search(model, path, rate, sound=system.sound)
+        used = jnp.minimum(damping / verdict.fraction**2, 1 / tree.eps(damping))
+        memory = LevenbergMarquardtMemory(damping_rules.nielsen(used, verdict), system.column_norms)
+        return Outcome(verdict, memory, damping=used)
+
+    return optimizer(
+        step,
+        init,
+        learning_rate=learning_rate,
+        value_fn=value_fn,
+        curvature=curvature,
+        trainable=trainable,
+        axis_name=axis_name,
+    )

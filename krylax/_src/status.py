@@ -1,0 +1,127 @@
+"""What a step or a solve reports about itself."""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from krylax._src.tree import PyTree
+
+
+class Status(enum.IntEnum):
+    """How a step, a linear solve or `minimize` ended.
+
+    Arrays hold the integer: compare with `status == Status.OK`, and read the advice with
+    `Status(int(status)).message`.
+    """
+
+    OK = 0
+    REJECTED = 1
+    NONFINITE = 2
+    MAX_STEPS = 3
+    STALLED = 4
+    UNBOUNDED = 5
+    SADDLE = 6
+    NEGATIVE_CURVATURE = 7
+    BOUNDARY = 8
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "Success. Nothing needs doing.",
+    Status.REJECTED: (
+        "No trial step lowered the loss, so the parameters were left alone. That is normal now "
+        "and then, and at a minimum. If it persists elsewhere, run `krylax.check`, and make sure "
+        "that the gradient comes from the same `value_fn` and batch."
+    ),
+    Status.NONFINITE: (
+        "The loss, its gradient or its curvature was NaN or infinite, so the parameters were left "
+        "alone. Look for bad values in the batch, and for a log, root or division outside its "
+        "domain; `jax.debug_nans` finds the line."
+    ),
+    Status.MAX_STEPS: (
+        "The limit on iterations came first. Raise it, go on from the returned point, or loosen "
+        "`rtol`."
+    ),
+    Status.STALLED: (
+        "Progress stopped at a point that is not stationary. The loss may be noisy or not smooth "
+        "(run `krylax.check`) or its minimum may lie at infinity. Otherwise try float64, another "
+        "start or another optimizer."
+    ),
+    Status.UNBOUNDED: (
+        "The loss keeps falling and appears to be unbounded below. Check its sign, or add a "
+        "regularizer."
+    ),
+    Status.SADDLE: (
+        "The gradient vanishes, but the loss curves downwards: a saddle or a maximum. Perturb the "
+        "start, or use `hessian_free` or `newton` with `curvature='hessian'`, which leave saddles."
+    ),
+    Status.NEGATIVE_CURVATURE: (
+        "The solver met a direction of zero or negative curvature and returned its last iterate. "
+        "Add damping, or use `truncated_cg`."
+    ),
+    Status.BOUNDARY: "The solution lies on the trust region's edge. Widen it to go further.",
+}
+
+
+def first_status(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike = Status.OK) -> Array:
+    """The status of the first (condition, status) pair whose condition holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
+    return status
+
+
+class Info(NamedTuple):
+    """A report on the last step. Fields that a method does not use are zero.
+
+    Attributes:
+        value: The loss before the step; after a non-finite loss, the last finite one.
+        ratio: Actual over predicted reduction of the full step, before any shortening.
+        damping: What the step added to the curvature.
+        radius: The trust radius that bounded the step.
+        products: Curvature-vector products computed.
+        step_norm: Euclidean length of the update.
+        status: A `Status`, as an integer.
+        rate: The factor applied to the method's step: the learning rate times any shortening.
+    """
+
+    value: Array
+    ratio: Array
+    damping: Array
+    radius: Array
+    products: Array
+    step_norm: Array
+    status: Array
+    rate: Array
+
+
+def find_info(state: PyTree) -> list[Info]:
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, Info))
+    return [node for node in nodes if isinstance(node, Info)]
+
+
+def info(state: PyTree) -> Info:
+    """Finds the last step's `Info` in an optax state, a `TrainState` or an `nnx.Optimizer`.
+
+    Example:
+        >>> import jax.numpy as jnp, krylax, optax
+        >>> opt = optax.chain(optax.clip_by_global_norm(1.0), krylax.adaptive_krylov())
+        >>> int(krylax.info(opt.init(jnp.ones(3))).products)
+        0
+    """
+    found = find_info(getattr(state, "opt_state", state))
+    if len(found) != 1:
+        raise ValueError(
+            f"Expected one krylax optimizer in this state, but found {len(found)}. Pass the state "
+            "that `opt.update` returned or, if it has several, the part that belongs to one."
+        )
+    # NNX wraps each array of an optimizer's state in a variable.
+    return Info(*(jax.tree.leaves(field)[0] for field in found[0]))

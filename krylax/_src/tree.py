@@ -1,0 +1,132 @@
+"""Vector arithmetic on pytrees, leaf by leaf, so that sharded leaves stay where they are."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+PyTree = Any
+Operator = Callable[[PyTree], PyTree]
+
+# TPUs and recent GPUs otherwise round the inputs of a float32 matrix product.
+matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+
+
+def working_dtype(tree: PyTree) -> jnp.dtype:
+    """The widest dtype among the leaves, and at least float32."""
+    wide = any(jnp.result_type(leaf) == jnp.float64 for leaf in jax.tree.leaves(tree))
+    return jnp.dtype(jnp.float64 if wide else jnp.float32)
+
+
+def eps(tree: PyTree) -> float:
+    return float(jnp.finfo(working_dtype(tree)).eps)
+
+
+def size(tree: PyTree) -> int:
+    return sum(jnp.size(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def cast(tree: PyTree, dtype: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def cast_like(tree: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, y: jnp.asarray(x, jnp.result_type(y)), tree, like)
+
+
+def widen(tree: PyTree) -> PyTree:
+    return cast(tree, working_dtype(tree))
+
+
+def scalar(value: ArrayLike, like: PyTree) -> Array:
+    """A strongly typed number in the working dtype of `like`."""
+    return jnp.asarray(value, working_dtype(like))
+
+
+def zeros_like(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def add(x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, x, y)
+
+
+def subtract(x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(jnp.subtract, x, y)
+
+
+def multiply(x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(jnp.multiply, x, y)
+
+
+def scale(factor: ArrayLike, x: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: factor * leaf, x)
+
+
+def add_scaled(x: PyTree, factor: ArrayLike, y: PyTree) -> PyTree:
+    """x + factor * y."""
+    return jax.tree.map(lambda a, b: a + factor * b, x, y)
+
+
+def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def total(tree: PyTree) -> Array:
+    dtype = working_dtype(tree)
+    sums = [jnp.sum(leaf, dtype=dtype) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.add, sums) if sums else jnp.zeros((), dtype)
+
+
+def dot(x: PyTree, y: PyTree) -> Array:
+    # Multiply-and-sum keeps full precision on every back end and needs no reshape.
+    return total(multiply(x, y))
+
+
+def max_abs(tree: PyTree) -> Array:
+    dtype = working_dtype(tree)
+    peaks = [jnp.max(jnp.abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.maximum, peaks, jnp.zeros((), dtype))
+
+
+def divide(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
+    """The quotient, or `otherwise` where the denominator is zero."""
+    zero = jnp.equal(denominator, 0)
+    return jnp.where(zero, otherwise, jnp.divide(numerator, jnp.where(zero, 1, denominator)))
+
+
+def norm(tree: PyTree) -> Array:
+    """The Euclidean norm, free of overflow and underflow. Finite only if every entry is."""
+    peak = max_abs(tree)
+    unit = scale(divide(1.0, peak), tree)
+    return peak * jnp.sqrt(dot(unit, unit))
+
+
+def normalize(tree: PyTree) -> tuple[PyTree, Array]:
+    """The unit vector and the norm. The zero vector stays zero."""
+    length = norm(tree)
+    return scale(divide(1.0, length), tree), length
+
+
+def all_finite(tree: PyTree) -> Array:
+    # 0 * x is NaN unless x is finite, and sums are several times faster than `all` on CPU.
+    floats = [leaf for leaf in jax.tree.leaves(tree) if is_float(leaf)]
+    return jnp.isfinite(total([0 * leaf for leaf in floats]))
+
+
+def is_float(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating))
+
+
+def random_like(key: Array, like: PyTree, sampler: Callable = jax.random.normal) -> PyTree:
+    leaves, structure = jax.tree.flatten(like)
+    keys = jax.random.split(key, len(leaves))
+    # Adding to zeros_like hands each sample the sharding of its leaf.
+    return structure.unflatten(
+        jnp.zeros_like(leaf) + sampler(keys[i], shape=leaf.shape, dtype=leaf.dtype)
+        for i, leaf in enumerate(leaves)
+    )

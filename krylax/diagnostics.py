@@ -1,0 +1,24 @@
+"""The spectrum of the Hessian or Gauss-Newton matrix, from products alone.
+
+Each function takes `value_fn`, `params` and the keywords of `krylax.curvature`.
+"""
+
+from krylax._src.diagnostics import (
+    Eigenpairs,
+    Estimated,
+    SpectralDensity,
+    diagonal,
+    spectral_density,
+    top_eigenpairs,
+    trace,
+)
+
+__all__ = [
+    "Eigenpairs",
+    "Estimated",
+    "SpectralDensity",
+    "diagonal",
+    "spectral_density",
+    "top_eigenpairs",
+    "trace",
+]
