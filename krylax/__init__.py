@@ -4,6 +4,8 @@ from krylax import diagnostics, linalg, preconditioners
 from krylax._src.curvature.convolutions import fast_convolutions
 from krylax._src.curvature.local_model import curvature
 from krylax._src.curvature.objectives import Composite, LeastSquares
+from krylax._src.minimize import Result, ResultWithHistory, minimize
+from krylax._src.optimizers.adaptive_krylov import adaptive_krylov
 from krylax._src.optimizers.conjugate_direction import conjugate_direction
 from krylax._src.optimizers.conjugate_gradient import conjugate_gradient
 from krylax._src.optimizers.direct_dogleg import direct_dogleg
@@ -13,10 +15,7 @@ from krylax._src.optimizers.krylov_subspace import krylov_subspace, steepest_des
 from krylax._src.optimizers.levenberg_marquardt import levenberg_marquardt
 from krylax._src.optimizers.meta_descent import stochastic_meta_descent
 from krylax._src.optimizers.newton import newton
-from krylax._src.optimizers.preconditioned_sgd import (
-    preconditioned_sgd,
-    scale_by_inferred_preconditioner,
-)
+from krylax._src.optimizers.preconditioned_sgd import preconditioned_sgd, scale_by_inferred_preconditioner
 from krylax._src.status import Info, Status, info
 
 __version__ = "0.1.0"
@@ -25,7 +24,10 @@ __all__ = [
     "Composite",
     "Info",
     "LeastSquares",
+    "Result",
+    "ResultWithHistory",
     "Status",
+    "adaptive_krylov",
     "conjugate_direction",
     "conjugate_gradient",
     "curvature",
@@ -38,6 +40,7 @@ __all__ = [
     "krylov_subspace",
     "levenberg_marquardt",
     "linalg",
+    "minimize",
     "newton",
     "preconditioned_sgd",
     "preconditioners",

@@ -41,7 +41,9 @@ def panels(columns: int = 1, rows: int = 1, **shared: Any) -> tuple[Figure, list
     return figure, list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
 
 
-def curve(axes: Axes, x: ArrayLike, y: ArrayLike, label: str, style: str = "-", **more: Any) -> None:
+def curve(
+    axes: Axes, x: ArrayLike, y: ArrayLike, label: str, style: str = "-", **more: Any
+) -> None:
     axes.plot(x, y, style, **{"label": label, "color": colour(label), "linewidth": 1.5, **more})
 
 

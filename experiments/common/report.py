@@ -53,7 +53,9 @@ class Report:
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise UsageError(f"Cannot create {folder}: {error}. Choose another --out-dir.") from error
+            raise UsageError(
+                f"Cannot create {folder}: {error}. Choose another --out-dir."
+            ) from error
 
     def row(self, table: str, columns: dict[str, Any]) -> None:
         self.tables.setdefault(table, []).append(columns)

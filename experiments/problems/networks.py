@@ -55,7 +55,9 @@ def cross_entropy(logits: Array, batch: dict[str, Array]) -> Array:
 
 
 def classifier(apply: Callable, **options: Any) -> krylax.Composite:
-    return krylax.Composite(lambda params, batch: apply(params, batch["x"]), cross_entropy, **options)
+    return krylax.Composite(
+        lambda params, batch: apply(params, batch["x"]), cross_entropy, **options
+    )
 
 
 def accuracy(logits: Array, batch: dict[str, Array]) -> Array:

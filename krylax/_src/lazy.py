@@ -1,10 +1,11 @@
-"""Conditionals that still skip work under `vmap`."""
+"""Control flow that JAX lacks: conditionals that skip work under `vmap`, and a lenient `jit`."""
 
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from krylax._src import tree
@@ -38,3 +39,18 @@ def update(flag: Array, change: Callable[[T], T], value: T) -> T:
     return jax.lax.while_loop(
         lambda carry: carry[0], lambda carry: (jnp.array(False), change(carry[1])), (flag, value)
     )[1]
+
+
+def compiled_call(function: Callable[..., T], *args: tree.PyTree) -> T:
+    """Calls `function` under `jit`. Leaves that are not arrays stay as Python sees them."""
+    leaves, structure = jax.tree.flatten(args)
+
+    def with_arrays(arrays: dict[int, Array]) -> T:
+        return function(*structure.unflatten(arrays.get(i, x) for i, x in enumerate(leaves)))
+
+    def is_array(leaf: object) -> bool:
+        return isinstance(leaf, Array) or (
+            isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc"
+        )
+
+    return jax.jit(with_arrays)({i: leaf for i, leaf in enumerate(leaves) if is_array(leaf)})

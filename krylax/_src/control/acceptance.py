@@ -79,6 +79,13 @@ def from_solve(model: LocalModel, solved: Iterate) -> Proposal:
     return tree.select(stuck, escape, Proposal(solved.x, slope, solved.bend))
 
 
+def joined(model: LocalModel, start: Proposal, offset: Proposal) -> Proposal:
+    """A warm start plus the step that a solve from there found."""
+    step = tree.add(start.step, offset.step)
+    slope = -tree.dot(model.gradient, step)
+    return Proposal(step, slope, 2 * (slope - start.predicted - offset.predicted))
+
+
 def first_order(model: LocalModel, scaled_gradient: PyTree) -> Proposal:
     """The step against a rescaled gradient, with the prediction of a linear model."""
     slope = tree.dot(model.gradient, scaled_gradient)

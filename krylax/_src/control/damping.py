@@ -19,14 +19,17 @@ def current(remembered: Array, first: ArrayLike, floor: ArrayLike) -> Array:
     return bounded(jnp.where(remembered > 0, remembered, tree.scalar(first, remembered)), floor)
 
 
-def matching_backtrack(damping: Array, verdict: Verdict, stiffness: Array) -> Array:
-    """Raises λ so that the model would itself have proposed the shortened step (Fletcher).
+def after_mismatch(damping: Array, verdict: Verdict, stiffness: Array, exact: Array) -> Array:
+    """Raises λ after a poor prediction, by more if the loss is `exact`, not sampled.
 
-    `stiffness` is the damped curvature along the step. Multiplying λ instead would take many
-    steps to matter when λ is far below the curvature.
+    After a backtrack it also gains a share of `stiffness`, the damped curvature: doubling alone
+    would take many steps to matter when λ is far below that (Fletcher).
     """
-    extra = jnp.abs(stiffness) * jnp.minimum(1 / verdict.fraction - 1, 10)
-    return damping + jnp.where(verdict.measurable, extra, 0)
+    poor = jnp.clip(1.5 - 2 * verdict.ratio, 0, 1)
+    raised = damping * jnp.exp(poor * jnp.where(exact, 2, 0.5).astype(poor.dtype))
+    shortfall = jnp.minimum(1 / verdict.fraction - 1, 10)
+    raised = jnp.maximum(raised, 0.1 * shortfall * jnp.abs(stiffness) - 2 * jnp.minimum(stiffness, 0))
+    return jnp.where(verdict.measurable, raised, damping / 2)
 
 
 def marquardt(damping: Array, verdict: Verdict) -> Array:
@@ -42,13 +45,3 @@ def nielsen(damping: Array, verdict: Verdict) -> Array:
     """Nielsen's smooth ratio test, with the same rule for steps too small to measure."""
     factor = jnp.clip(1 - (2 * verdict.last_ratio - 1) ** 3, 0.1, 2)
     return damping * jnp.where(verdict.measurable, factor, 0.1)
-
-
-def best_length(decrease: Array, slope: Array) -> Array:
-    """The best multiple of a past step p, judged on a batch that it has not seen.
-
-    It is the vertex of the parabola with f(w - p) - f(w) = `decrease` and gᵀp = `slope` at w.
-    """
-    curvature = 2 * (decrease + slope)
-    vertex = 1 - tree.divide(slope, curvature)
-    return jnp.where(curvature > 0, vertex, jnp.where(slope < 0, jnp.inf, 0))

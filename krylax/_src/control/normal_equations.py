@@ -13,7 +13,7 @@ from krylax._src.control.jacobian import Jacobian
 from krylax._src.curvature import derivatives
 from krylax._src.curvature.local_model import LocalModel
 from krylax._src.curvature.objectives import LeastSquares
-from krylax._src.linalg import dense
+from krylax._src.linalg import dense, scaling
 from krylax._src.tree import PyTree, matmul
 
 _INSTEAD = "`krylov_dogleg()`"
@@ -22,18 +22,23 @@ _INSTEAD = "`krylov_dogleg()`"
 class NormalEquations:
     """(D⁻¹CD⁻¹ + λI) z = -D⁻¹g in the scaled step z = Dδ.
 
-    With Moré's scaling, D holds the largest norm that each column of J has had. Without it, D
-    is one number, the columns' root mean square. Either way λ has no units.
+    D comes from `linalg.scaling`. The uniform one is the root mean square of the norms of J's
+    columns, so λ never has units.
 
     Attributes:
         scale: D.
+        scaling_memory: What the next step's D needs.
         gradient: D⁻¹g.
         floor: The least useful λ.
         sound: Whether the curvature is finite.
     """
 
     def __init__(
-        self, model: LocalModel, solver: str, old_scale: PyTree, max_matrix_size: Any
+        self,
+        model: LocalModel,
+        solver: str,
+        scaling_memory: scaling.ScalingMemory,
+        max_matrix_size: Any,
     ) -> None:
         problem = model.curvature_problem
         if not isinstance(problem.objective, LeastSquares):
@@ -41,7 +46,7 @@ class NormalEquations:
                 "This method needs the residuals. Write the loss as "
                 "`krylax.LeastSquares(residual_fn)`, or use `newton()` or `krylov_dogleg()`."
             )
-        self._model, self._old_scale = model, old_scale
+        self._model, self.scaling_memory = model, scaling_memory
         self._jacobian = jacobian = Jacobian(problem, model.point)
         flat_gradient, self.unflatten = ravel_pytree(model.gradient)
         size = jacobian.columns
@@ -67,13 +72,12 @@ class NormalEquations:
     def _set_scale(self, squared_norms: Array) -> None:
         norms = jnp.sqrt(jnp.abs(squared_norms))
         self.sound = tree.all_finite(norms)
-        if self._old_scale is None:
-            norms = jnp.zeros_like(norms) + tree.norm(norms) / len(norms) ** 0.5
-            self.column_norms = None
+        self.scaling_memory = scaling.update(self.scaling_memory, norms, self._model.point)
+        if self.scaling_memory.column_norms is None:
+            typical = tree.norm(norms) / len(norms) ** 0.5
+            self.scale = dense.usable_scale(jnp.zeros_like(norms) + typical)
         else:
-            norms = jnp.maximum(norms, dense.flatten(self._old_scale))
-            self.column_norms = self.unflatten(norms)
-        self.scale = dense.usable_scale(norms)
+            self.scale = scaling.diagonal(self.scaling_memory)
 
     def _penalty_matrix(self) -> Array:
         problem, point = self._model.problem, self._model.point

@@ -109,3 +109,16 @@ class ParameterSpace:
     def moved(self, point: PyTree, step: PyTree) -> PyTree:
         """`point + step`, rounded just as `optax.apply_updates` will round it."""
         return tree.add(point, tree.cast(tree.cast_like(step, self._trained), self.dtype))
+
+
+def with_float_leaves(params: PyTree, trainable: Trainable) -> PyTree:
+    """Turns trainable Python numbers and integer arrays into floating arrays."""
+
+    def convert(leaf: Any, flag: bool) -> Any:
+        if not (flag and valid_jaxtype(leaf)) or jnp.iscomplexobj(leaf):
+            return leaf
+        exact = tree.is_float(leaf) and not jax.typeof(leaf).weak_type
+        return jnp.asarray(leaf, jnp.result_type(leaf if exact else float))
+
+    leaves, structure = jax.tree.flatten(params)
+    return structure.unflatten(map(convert, leaves, _flags(params, trainable)))

@@ -28,7 +28,7 @@ class Iterate(NamedTuple):
     residual: PyTree
     direction: PyTree
     metric_x: PyTree  # Mx, kept only for a preconditioned trust region
-    metric_direction: PyTree  # likewise
+    metric_direction: PyTree  # Mp, kept for that or a shift
     basis: PyTree  # earlier residuals, kept only for reorthogonalization
     alignment: Array  # rᵀM⁻¹r
     direction_size: Array  # pᵀMp
@@ -85,6 +85,7 @@ def solve(
     max_iterations: ArrayLike,
     rtol: ArrayLike = 0.0,
     preconditioner: Operator | None = None,
+    shift: Array | None = None,
     radius: Array | None = None,
     boundary: str = "steihaug",
     basis_size: int = 0,
@@ -92,6 +93,7 @@ def solve(
 ) -> tuple[Iterate, PyTree]:
     """Runs preconditioned CG from zero. Returns the last iterate and the watcher's notes.
 
+    With `shift` the matrix is A + shift M, though only M⁻¹ is ever applied.
     With `basis_size` > 0, each residual is orthogonalized against that many earlier ones, which
     makes this the Lanczos process with reorthogonalization. On zero or negative curvature the
     solve stops and leaves that direction in the iterate; given a finite radius, it first
@@ -102,6 +104,7 @@ def solve(
     eps, zero = tree.eps(rhs), jnp.zeros_like(scale)
     tolerance = jnp.maximum(tree.scalar(rtol, rhs), 4 * eps)
     has_metric = radius is not None and preconditioner is not None
+    has_metric_direction = has_metric or shift is not None
     direction = precondition(unit)
     alignment = tree.dot(unit, direction)
     start = Iterate(
@@ -109,7 +112,7 @@ def solve(
         residual=unit,
         direction=direction,
         metric_x=tree.zeros_like(rhs) if has_metric else None,
-        metric_direction=unit if has_metric else None,
+        metric_direction=unit if has_metric_direction else None,
         basis=stack.zeros(basis_size, rhs) if basis_size else None,
         alignment=alignment,
         direction_size=alignment,
@@ -129,6 +132,8 @@ def solve(
 
     def advance(it: Iterate) -> Iterate:
         image = operator(it.direction)
+        if shift is not None:
+            image = tree.add_scaled(image, shift, it.metric_direction)
         curvature = tree.dot(it.direction, image)
         finite = jnp.isfinite(curvature)
         rayleigh = tree.divide(curvature, it.direction_size)
@@ -157,9 +162,9 @@ def solve(
             x=tree.add_scaled(it.x, length, it.direction),
             residual=residual,
             direction=tree.add_scaled(tree.scale(fresh, preconditioned), keep, it.direction),
-            metric_x=tree.add_scaled(it.metric_x, length, it.metric_direction),
+            metric_x=tree.add_scaled(it.metric_x, length, it.metric_direction) if has_metric else None,
             metric_direction=(
-                tree.add_scaled(residual, beta, it.metric_direction) if has_metric else None
+                tree.add_scaled(residual, beta, it.metric_direction) if has_metric_direction else None
             ),
             basis=basis,
             alignment=alignment,

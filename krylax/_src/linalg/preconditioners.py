@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from krylax._src import lazy, tree, validation
-from krylax._src.linalg import dense, low_rank, stack
+from krylax._src.linalg import dense, low_rank, scaling, stack
 from krylax._src.tree import Operator, PyTree
 
 
@@ -151,22 +151,27 @@ def diagonal(*, num_probes: int = 2, decay: float = 0.95, seed: int = 0) -> Prec
     return Preconditioner(init, update, apply)
 
 
-def jacobi() -> Preconditioner:
-    """The largest value that each entry of the exact diagonal has had: Moré's scaling.
+def jacobi(*, relative: bool = True) -> Preconditioner:
+    """The exact diagonal, at one product a parameter a step. It removes the parameters' units.
 
-    It makes a method independent of the parameters' units, at one product a parameter a step.
+    Args:
+        relative: Chooses the `"relative"` scaling of `levenberg_marquardt` over `"more"`.
     """
 
-    def update(largest: PyTree, curvature: Curvature) -> tuple[PyTree, int]:
-        flat, unflatten = ravel_pytree(largest)
-        exact = jnp.abs(jnp.diagonal(dense.images(curvature.product, largest)))
-        return unflatten(jnp.maximum(flat, exact)), flat.size
-
-    def init(point: PyTree) -> PyTree:
+    def init(point: PyTree) -> scaling.ScalingMemory:
         dense.require_small(tree.size(point), tree.size(point), None, "`diagonal()` preconditioner")
-        return tree.zeros_like(point)
+        return scaling.init("relative" if relative else "more", point)
 
-    return Preconditioner(init, update, _apply_diagonal)
+    def update(memory: scaling.ScalingMemory, curvature: Curvature) -> tuple[PyTree, int]:
+        exact = jnp.abs(jnp.diagonal(dense.images(curvature.product, curvature.point)))
+        return scaling.update(memory, jnp.sqrt(exact), curvature.point), exact.size
+
+    def apply(memory: scaling.ScalingMemory, vector: PyTree, damping: Array) -> PyTree:
+        flat, unflatten = ravel_pytree(vector)
+        root = jnp.hypot(scaling.diagonal(memory), jnp.sqrt(damping))
+        return unflatten(flat / root / root)
+
+    return Preconditioner(init, update, apply)
 
 
 class NystromState(NamedTuple):

@@ -131,4 +131,10 @@ def optimizer(
         )
         return space.updates(taken), State(optax.safe_increment(state.count), memory, info)
 
+    update_fn.trainable = trainable  # type: ignore[attr-defined]
     return Optimizer(init_fn, update_fn)
+
+
+def trainable_of(transformation: optax.GradientTransformation | None) -> Trainable:
+    """The `trainable=` that an optimizer was built with, so that `minimize` can respect it."""
+    return getattr(getattr(transformation, "update", None), "trainable", None)

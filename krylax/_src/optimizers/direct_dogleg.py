@@ -17,6 +17,7 @@ from krylax._src.curvature.local_model import LocalModel
 from krylax._src.curvature.parameters import Trainable
 from krylax._src.curvature.replicas import AxisName
 from krylax._src.linalg import cg, dense
+from krylax._src.linalg import scaling as scalings
 from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
 from krylax._src.tree import PyTree
 
@@ -26,7 +27,7 @@ _FIRST_RIDGE = 1e-5
 class DirectDoglegMemory(NamedTuple):
     next_radius: Array  # zero until the first step sets it
     ridge: Array
-    column_norms: PyTree  # None without scaling
+    scaling: scalings.ScalingMemory
 
 
 def _dogleg(cauchy: Array, newton: Array, radius: Array) -> Array:
@@ -48,7 +49,7 @@ def direct_dogleg(
     initial_radius: ArrayLike | None = None,
     max_radius: ArrayLike | None = None,
     damping: ArrayLike | None = None,
-    scaling: bool | None = None,
+    scaling: str = "auto",
     max_matrix_size: int | None = None,
     learning_rate: LearningRate = 1.0,
     value_fn: Callable | None = None,
@@ -70,8 +71,7 @@ def direct_dogleg(
         damping: A ridge on JᵀJ, as a fraction of its mean eigenvalue. By default it adapts,
             keeping the Gauss-Newton point within sight of the region: a network's JᵀJ is so
             singular that the undamped point is mostly noise.
-        scaling: Measures steps by Moré's scaling, so that the parameters' units do not matter.
-            By default it is on unless a radius is given.
+        scaling: As in `levenberg_marquardt`. If a radius is given, `"auto"` is uniform.
         max_matrix_size: The most entries in a matrix; 2²⁶ by default.
         learning_rate: A number or schedule that scales the step.
 
@@ -86,15 +86,16 @@ def direct_dogleg(
     validation.positive("max_radius", max_radius)
     if damping is not None:
         validation.in_range("damping", damping)
-    if scaling is None:
-        scaling = initial_radius is None and max_radius is None
+    validation.choice("scaling", scaling, scalings.SCALINGS)
+    if scaling == "auto" and not (initial_radius is None and max_radius is None):
+        scaling = "uniform"
 
     def init(point: PyTree) -> DirectDoglegMemory:
-        norms = tree.zeros_like(point) if scaling else None
-        return DirectDoglegMemory(tree.scalar(0, point), tree.scalar(_FIRST_RIDGE, point), norms)
+        scales = scalings.init(scaling, point)
+        return DirectDoglegMemory(tree.scalar(0, point), tree.scalar(_FIRST_RIDGE, point), scales)
 
     def step(model: LocalModel, memory: DirectDoglegMemory, rate: Array) -> Outcome:
-        system = NormalEquations(model, solver, memory.column_norms, max_matrix_size)
+        system = NormalEquations(model, solver, memory.scaling, max_matrix_size)
         ridge = memory.ridge if damping is None else tree.scalar(damping, model.point)
         ridge = damping_rules.bounded(ridge, system.floor)
         downhill, slope = tree.normalize(-system.gradient)
@@ -104,7 +105,8 @@ def direct_dogleg(
         factored = tree.all_finite(newton)
         newton = jnp.where(factored, newton, cauchy)
 
-        unit = 1 if scaling else system.scale[0]  # of the radius, in scaled coordinates
+        # A uniform radius is in the parameters' own units.
+        unit = system.scale[0] if memory.scaling.column_norms is None else 1
         radius = unit * radius_rules.current(memory.next_radius, initial_radius, max_radius)
         radius = jnp.where(jnp.isfinite(radius), radius, tree.norm(cauchy))
         length = jnp.minimum(radius, tree.norm(newton))
@@ -118,7 +120,7 @@ def direct_dogleg(
         memory = DirectDoglegMemory(
             radius_rules.next_radius(radius / unit, length / unit, reach >= 1, verdict, max_radius),
             jnp.minimum(ridge * growth.astype(ridge.dtype), 10),
-            system.column_norms,
+            system.scaling_memory,
         )
         return Outcome(verdict, memory, damping=ridge, radius=radius / unit)
 

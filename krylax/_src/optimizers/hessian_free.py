@@ -58,12 +58,6 @@ def _watch(start: Proposal) -> cg.Watcher:
     return cg.Watcher(_Notes(ring, stack.zeros(_KEPT_ITERATES, start), jnp.int32(0)), update)
 
 
-def _joined(model: LocalModel, start: Proposal, offset: Proposal) -> Proposal:
-    step = tree.add(start.step, offset.step)
-    slope = -tree.dot(model.gradient, step)
-    return Proposal(step, slope, 2 * (slope - start.predicted - offset.predicted))
-
-
 def _best_iterate(model: LocalModel, start: Proposal, last: Proposal, notes: _Notes) -> Proposal:
     """Goes back through the stored iterates for as long as the loss improves."""
 
@@ -77,7 +71,7 @@ def _best_iterate(model: LocalModel, start: Proposal, last: Proposal, notes: _No
 
     carry = (notes.stored, last, jnp.full_like(last.slope, -jnp.inf), notes.stored > 0)
     _, best, _, _ = jax.lax.while_loop(lambda c: (c[0] >= 0) & c[3], consider, carry)
-    return _joined(model, start, best)
+    return acceptance.joined(model, start, best)
 
 
 def _escape(model: LocalModel, rate: Array) -> tuple[Verdict, Array]:

@@ -15,11 +15,10 @@ from krylax._src.curvature.parameters import Trainable
 from krylax._src.curvature.replicas import AxisName
 from krylax._src.linalg import cg, preconditioners
 from krylax._src.linalg.preconditioners import Preconditioner
+from krylax._src.linalg.scaling import FEW
 from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
 from krylax._src.status import Status
 from krylax._src.tree import PyTree
-
-SMALL = 32  # Up to this many parameters, an exact diagonal and a full basis are cheap.
 
 
 class KrylovDoglegMemory(NamedTuple):
@@ -82,7 +81,7 @@ def krylov_dogleg(
         if not isinstance(preconditioner, str):
             return preconditioner
         unit_free = initial_radius is None and max_radius is None
-        return preconditioners.jacobi() if unit_free and tree.size(point) <= SMALL else None
+        return preconditioners.jacobi() if unit_free and tree.size(point) <= FEW else None
 
     def init(point: PyTree) -> KrylovDoglegMemory:
         return KrylovDoglegMemory(
@@ -97,11 +96,11 @@ def krylov_dogleg(
             model.product,
             tree.scale(-1, model.gradient),
             max_iterations=jnp.where(jnp.isfinite(radius), max_iterations, 1),
-            rtol=(0.0 if size <= SMALL else 0.01) if forcing is None else forcing,
+            rtol=(0.0 if size <= FEW else 0.01) if forcing is None else forcing,
             preconditioner=prepared.with_damping(jnp.zeros_like(radius)),
             radius=radius,
             boundary=boundary,
-            basis_size=size if size <= SMALL else 0,
+            basis_size=size if size <= FEW else 0,
         )
         verdict = acceptance.judge(model, acceptance.from_solve(model, solved), rate)
         length = solved.length

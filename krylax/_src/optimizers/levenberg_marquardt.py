@@ -16,6 +16,7 @@ from krylax._src.curvature.local_model import LocalModel
 from krylax._src.curvature.parameters import Trainable
 from krylax._src.curvature.replicas import AxisName
 from krylax._src.linalg import dense
+from krylax._src.linalg import scaling as scalings
 from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
 from krylax._src.tree import PyTree
 
@@ -25,14 +26,14 @@ _MAX_CORRECTION = 0.375
 
 class LevenbergMarquardtMemory(NamedTuple):
     next_damping: Array  # zero before the first step
-    column_norms: PyTree  # None without scaling
+    scaling: scalings.ScalingMemory
 
 
 def levenberg_marquardt(
     solver: str = "cholesky",
     *,
     initial_damping: ArrayLike = 1e-2,
-    scaling: bool = True,
+    scaling: str = "auto",
     geodesic: bool = True,
     max_matrix_size: int | None = None,
     learning_rate: LearningRate = 1.0,
@@ -43,8 +44,7 @@ def levenberg_marquardt(
 ) -> Optimizer:
     """Solves (JᵀJ + λD²) δ = -g for `LeastSquares`, in the smaller of JᵀJ and JJᵀ.
 
-    D holds the largest norm that each column of J has had (Moré, "The Levenberg-Marquardt
-    Algorithm: Implementation and Theory"), so the parameters' units do not matter. A rejected
+    A rejected
     step raises λ and tries again with the same J. Declare `separable=True` where it holds: J
     then costs about one gradient an example, and is never held whole.
 
@@ -52,7 +52,11 @@ def levenberg_marquardt(
         solver: `"cholesky"`, `"qr"` or `"svd"`, as in `direct_dogleg`. `"svd"` serves every λ
             from one factorization.
         initial_damping: The first λ. It has no units.
-        scaling: False makes D a multiple of the identity.
+        scaling: D. `"more"` is the largest norm that each column of J has had (Moré, "The
+            Levenberg-Marquardt Algorithm: Implementation and Theory"). `"relative"` also holds
+            back large relative changes, which helps from poor starts. With either, the
+            parameters' units do not matter. `"uniform"`, a multiple of the identity, suits
+            networks. `"auto"` is relative up to 32 parameters and uniform above.
         geodesic: Bends each step to follow a curved valley, and refuses one that bends too much
             (after Transtrum and Sethna). It costs about two gradients. False gives the
             classical method.
@@ -67,14 +71,14 @@ def levenberg_marquardt(
         [2.0, -3.0]
     """
     validation.choice("solver", solver, dense.SOLVERS)
+    validation.choice("scaling", scaling, scalings.SCALINGS)
     validation.positive("initial_damping", initial_damping)
 
     def init(point: PyTree) -> LevenbergMarquardtMemory:
-        norms = tree.zeros_like(point) if scaling else None
-        return LevenbergMarquardtMemory(tree.scalar(0, point), norms)
+        return LevenbergMarquardtMemory(tree.scalar(0, point), scalings.init(scaling, point))
 
     def step(model: LocalModel, memory: LevenbergMarquardtMemory, rate: Array) -> Outcome:
-        system = NormalEquations(model, solver, memory.column_norms, max_matrix_size)
+        system = NormalEquations(model, solver, memory.scaling, max_matrix_size)
         damping = damping_rules.current(memory.next_damping, initial_damping, system.floor)
         # Below this length, the measured nonlinearity is rounding error.
         smooth = model.problem.space.eps**0.5 * tree.norm(system.scale * dense.flatten(model.point))
@@ -90,7 +94,9 @@ def levenberg_marquardt(
 
         verdict = acceptance.search(model, path, rate, sound=system.sound)
         used = jnp.minimum(damping / verdict.fraction**2, 1 / tree.eps(damping))
-        memory = LevenbergMarquardtMemory(damping_rules.nielsen(used, verdict), system.column_norms)
+        memory = LevenbergMarquardtMemory(
+            damping_rules.nielsen(used, verdict), system.scaling_memory
+        )
         return Outcome(verdict, memory, damping=used)
 
     return optimizer(

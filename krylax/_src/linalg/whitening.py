@@ -1,0 +1,130 @@
+"""A metric M that is close to the root of the gradients' covariance, and has no units.
+
+M⁻¹ is an Adam-like diagonal around, for each side of each weight matrix, a low-rank factor that
+flattens the strongest correlations between its rows or columns.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from krylax._src import lazy, tree
+from krylax._src.tree import Operator, PyTree
+
+RANK = 16
+_MEMORY = 0.99  # of the diagonal, a step
+_SKETCH_MEMORY = 0.6  # of the factors, a refresh
+_REFRESH_EVERY = 10
+_DIAGONAL_FLOOR = 0.03
+_FACTOR_FLOOR = 0.01
+_POWER = 0.5
+
+
+class Factor(NamedTuple):
+    """The top eigenpairs of one side's correlations, tracked by subspace iteration."""
+
+    vectors: Array
+    gains: Array
+    sketch: Array  # the correlations times `vectors`
+    trace: Array
+
+
+class Whitening(NamedTuple):
+    samples: Array
+    until_refresh: Array
+    squares: PyTree  # a running mean over gradients of unit length
+    factors: list[dict[str, Factor]]  # for each leaf, by side
+
+
+def _as_matrix(leaf: Array) -> Array:
+    return leaf.reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1])
+
+
+def _new_factor(size: int, rank: int, dtype: jnp.dtype) -> Factor:
+    rank = min(rank, size)
+    start = np.linalg.qr(np.random.default_rng(0).normal(size=(size, rank)))[0]
+    sketch = jnp.zeros((size, rank), dtype)
+    return Factor(jnp.asarray(start, dtype), jnp.ones(rank, dtype), sketch, jnp.zeros((), dtype))
+
+
+def init(point: PyTree) -> Whitening:
+    def sides(leaf: Array) -> dict[str, Factor]:
+        if leaf.ndim < 2 or not leaf.size:
+            return {}
+        sizes = zip(("rows", "columns"), _as_matrix(leaf).shape, strict=True)
+        return {side: _new_factor(size, RANK, leaf.dtype) for side, size in sizes if size > 1}
+
+    factors = [sides(leaf) for leaf in jax.tree.leaves(point)]
+    return Whitening(tree.scalar(0, point), jnp.int32(2), tree.zeros_like(point), factors)
+
+
+def _spread(state: Whitening) -> PyTree:
+    """Each entry's root mean square, where their own root mean square is one."""
+    size = float(tree.size(state.squares))
+    return jax.tree.map(lambda s: jnp.sqrt(size * s) + _DIAGONAL_FLOOR, state.squares)
+
+
+def _absorb(factor: Factor, side: str, matrix: Array, energy: Array) -> Factor:
+    if side == "rows":
+        image = matrix @ (factor.vectors.T @ matrix).T
+    else:
+        image = ((matrix @ factor.vectors).T @ matrix).T
+    return factor._replace(sketch=factor.sketch + image, trace=factor.trace + energy)
+
+
+def _refresh(factor: Factor) -> Factor:
+    size, rank = factor.vectors.shape
+    vectors, values, _ = jnp.linalg.svd(factor.sketch, full_matrices=False)
+    shares = tree.divide(size * values, factor.trace, 1.0)
+    # With a full basis the vectors carry the whole scale. Otherwise the rest keeps its own.
+    rest = 1 if rank == size else jnp.maximum(size - shares.sum(), 0) / (size - rank)
+    gains = ((shares + _FACTOR_FLOOR) / (rest + _FACTOR_FLOOR)) ** -_POWER
+    if rank < size:
+        gains = jnp.minimum(gains, 1)
+    sketch = _SKETCH_MEMORY * vectors * values[None, :]
+    return Factor(vectors, gains, sketch, _SKETCH_MEMORY * factor.trace)
+
+
+def update(state: Whitening, unit_gradient: PyTree) -> Whitening:
+    samples = _MEMORY * state.samples + 1
+    squares = jax.tree.map(
+        lambda s, g: s + (g * g - s) / samples, state.squares, unit_gradient
+    )
+    state = state._replace(samples=samples, squares=squares)
+    standardized = jax.tree.leaves(jax.tree.map(jnp.divide, unit_gradient, _spread(state)))
+    factors = [
+        {side: _absorb(f, side, _as_matrix(g), tree.dot(g, g)) for side, f in sides.items()}
+        for g, sides in zip(standardized, state.factors, strict=True)
+    ]
+    due = state.until_refresh <= 0
+    if any(factors):
+        absorbed = factors
+        factors = lazy.when(
+            due, lambda: [{side: _refresh(f) for side, f in s.items()} for s in absorbed], absorbed
+        )
+    countdown = jnp.where(due, _REFRESH_EVERY, state.until_refresh) - 1
+    return state._replace(until_refresh=countdown, factors=factors)
+
+
+def inverse(state: Whitening) -> Operator:
+    """`v -> M⁻¹v`."""
+    roots, structure = jax.tree.flatten(jax.tree.map(jax.lax.rsqrt, _spread(state)))
+    lifted = [
+        {side: (f.vectors, f.vectors * (f.gains - 1)[None, :]) for side, f in sides.items()}
+        for sides in state.factors
+    ]
+
+    def flatten(leaf: Array, root: Array, sides: dict[str, tuple[Array, Array]]) -> Array:
+        x = _as_matrix(root * leaf) if sides else root * leaf
+        for side, (vectors, change) in sides.items():
+            if side == "rows":
+                x += tree.matmul(change, tree.matmul(vectors.T, x))
+            else:
+                x += tree.matmul(tree.matmul(x, vectors), change.T)
+        return root * x.reshape(leaf.shape)
+
+    return lambda v: structure.unflatten(map(flatten, jax.tree.leaves(v), roots, lifted))

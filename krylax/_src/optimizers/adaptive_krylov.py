@@ -1,0 +1,169 @@
+"""A Krylov subspace step that sets its own order and damping."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from krylax._src import tree, validation
+from krylax._src.control import acceptance, sampling_noise
+from krylax._src.control import damping as damping_rules
+from krylax._src.control.acceptance import Proposal
+from krylax._src.curvature.local_model import LocalModel
+from krylax._src.curvature.parameters import Trainable
+from krylax._src.curvature.replicas import AxisName
+from krylax._src.linalg import cg, preconditioners, whitening
+from krylax._src.linalg.preconditioners import Preconditioner
+from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
+from krylax._src.status import Status
+from krylax._src.tree import PyTree
+
+_FIRST_DAMPING = 1.0  # times the curvature along the first gradient
+_ADAPTATION = 0.3  # the largest change of log λ in a step on noisy batches
+_SLOW_NOISY, _SLOW_EXACT = 0.4, 0.02
+
+
+class AdaptiveKrylovMemory(NamedTuple):
+    next_damping: Array  # zero before the first step
+    last_step: PyTree  # before the learning rate
+    last_rate: Array
+    last_gain: Array  # what the last step gained on its own batch
+    trend: sampling_noise.Trend
+    preconditioner: PyTree
+
+
+def _stop_when_slow(slow: Array, damping: Array, scale: Array) -> cg.Watcher:
+    """Stops once an iteration, or all that can follow, adds little to the model's decrease."""
+
+    def update(before: Array, it: cg.Iterate) -> tuple[Array, Array]:
+        gain = it.iterations.astype(before.dtype) * (it.decrease - before)
+        at_most_left = 0.5 * (it.alignment * scale / damping) * scale
+        return it.decrease, jnp.minimum(gain, at_most_left) <= slow * it.decrease
+
+    return cg.Watcher(jnp.zeros_like(slow), update)
+
+
+def adaptive_krylov(
+    learning_rate: LearningRate = 1.0,
+    *,
+    max_order: int = 50,
+    momentum: ArrayLike = 0.8,
+    preconditioner: Preconditioner | None = None,
+    value_fn: Callable | None = None,
+    curvature: str | None = None,
+    trainable: Trainable = None,
+    axis_name: AxisName = None,
+) -> Optimizer:
+    """The optimizer to try first, on mini-batches or a full batch. It needs no tuning.
+
+    With p the last step, it minimizes gᵀδ + ½ δᵀCδ + ½ λ ‖δ - βp‖² over a Krylov subspace that
+    grows until the model's progress is slow. The norm is a metric learned from the gradients.
+    λ rises when the last step gained much more on its own batch than it does on the new one, or
+    when the model predicted badly, and otherwise falls. A step that raises its batch's loss is
+    shortened or rejected. Nothing depends on the units of the loss.
+
+    Args:
+        learning_rate: A number or schedule that scales the step. A decay to zero helps when the
+            length of the run is known.
+        max_order: The most CG iterations in a step. One more product goes to the momentum.
+        momentum: β.
+        preconditioner: Replaces the learned metric. The norm is then the Euclidean one.
+
+    Example:
+        >>> import jax.numpy as jnp, krylax
+        >>> loss = lambda w: 100 * (w[1] - w[0] ** 2) ** 2 + (1 - w[0]) ** 2
+        >>> result = krylax.minimize(loss, jnp.array([-1.2, 1.0]), krylax.adaptive_krylov())
+        >>> result.params.round(3).tolist()
+        [1.0, 1.0]
+    """
+    validation.integer("max_order", max_order)
+    validation.in_range("momentum", momentum, 0, 1)
+    preconditioners.check(preconditioner)
+
+    def init(point: PyTree) -> AdaptiveKrylovMemory:
+        return AdaptiveKrylovMemory(
+            next_damping=tree.scalar(0, point),
+            last_step=tree.zeros_like(point),
+            last_rate=tree.scalar(0, point),
+            last_gain=tree.scalar(0, point),
+            trend=sampling_noise.no_trend(point),
+            preconditioner=(preconditioner.init if preconditioner else whitening.init)(point),
+        )
+
+    def step(model: LocalModel, memory: AdaptiveKrylovMemory, rate: Array) -> Outcome:
+        unit_gradient = tree.scale(tree.divide(1.0, model.gradient_norm), model.gradient)
+        last, last_length = tree.normalize(memory.last_step)
+        # With no last step, the same product measures the curvature along the gradient.
+        probe = tree.select(last_length > 0, last, unit_gradient)
+        image = model.product(probe)
+        stiffness = tree.dot(probe, image)
+
+        new_gain = -model.decrease(tree.scale(-memory.last_rate, memory.last_step))
+        same_batch = jnp.abs(new_gain - memory.last_gain) <= (
+            0.01 * memory.last_gain + 10 * model.resolution
+        )
+        same_batch &= last_length > 0
+        trend = sampling_noise.follow(memory.trend, model.value)
+        gains = (tree.divide(gain, memory.last_rate) for gain in (memory.last_gain, new_gain))
+        excess = sampling_noise.overfitting(*gains, trend)
+        natural = jnp.maximum(jnp.abs(stiffness), model.gradient_norm / model.fallback_length)
+        damping = damping_rules.current(
+            memory.next_damping * jnp.exp(jnp.where(same_batch, -1, _ADAPTATION * excess)),
+            _FIRST_DAMPING * natural,
+            tree.eps(probe) ** 2 * natural,
+        )
+
+        length = tree.scalar(momentum, probe) * last_length
+        start = Proposal(probe, -tree.dot(model.gradient, probe), stiffness).times(length)
+        rhs = tree.scale(-1, tree.add_scaled(model.gradient, length, image))
+        slow = tree.scalar(jnp.where(same_batch, _SLOW_EXACT, _SLOW_NOISY), probe)
+        if preconditioner is None:
+            metric, spent = whitening.update(memory.preconditioner, unit_gradient), 0
+            solved, _ = cg.solve(
+                model.product,
+                rhs,
+                max_iterations=max_order,
+                preconditioner=whitening.inverse(metric),
+                shift=damping,
+                watcher=_stop_when_slow(slow, damping, tree.norm(rhs)),
+            )
+        else:
+            metric, spent, with_damping = preconditioners.prepare(
+                preconditioner, memory.preconditioner, model
+            )
+            solved, _ = cg.solve(
+                cg.damped(model.product, damping),
+                rhs,
+                max_iterations=max_order,
+                preconditioner=with_damping(damping),
+                watcher=_stop_when_slow(slow, jnp.zeros_like(damping), tree.norm(rhs)),
+            )
+        correction = acceptance.from_solve(model, solved)
+        proposal = acceptance.joined(model, start, correction)
+        # Momentum that this batch opposes is dropped, so that the step still goes downhill.
+        alone = correction._replace(slope=-tree.dot(model.gradient, correction.step))
+        proposal = tree.select(proposal.predicted > 0, proposal, alone)
+        sound = jnp.isfinite(stiffness) & (solved.status != Status.NONFINITE)
+        verdict = acceptance.judge(model, proposal, rate, sound=sound)
+
+        memory = AdaptiveKrylovMemory(
+            next_damping=damping_rules.after_mismatch(damping, verdict, solved.rayleigh, same_batch),
+            last_step=tree.scale(tree.divide(1.0, rate), verdict.step),
+            last_rate=rate,
+            last_gain=verdict.decrease,
+            trend=trend,
+            preconditioner=metric,
+        )
+        return Outcome(verdict, memory, 1 + solved.iterations + spent, damping)
+
+    return optimizer(
+        step,
+        init,
+        learning_rate=learning_rate,
+        value_fn=value_fn,
+        curvature=curvature,
+        trainable=trainable,
+        axis_name=axis_name,
+    )

@@ -1,0 +1,26 @@
+"""A progress bar for compiled loops, with no dependency."""
+
+import sys
+import time
+
+import jax
+from jax import Array
+
+_WIDTH = 30
+_SECONDS_BETWEEN_DRAWS = 0.1
+
+
+class ProgressBar:
+    def __init__(self, total: int):
+        self._total, self._drawn_at = max(total, 1), -float("inf")
+
+    def _draw(self, steps: Array, value: Array, last: Array) -> None:
+        if not last and time.monotonic() - self._drawn_at < _SECONDS_BETWEEN_DRAWS:
+            return
+        self._drawn_at = time.monotonic()
+        bar = "#" * (_WIDTH * int(steps) // self._total)
+        line = f"\r[{bar:<{_WIDTH}}] step {steps}/{self._total}, loss {float(value):.6e}"
+        print(line, end="\n" if last else "", file=sys.stderr, flush=True)
+
+    def show(self, steps: Array, value: Array, *, last: bool = False) -> None:
+        jax.debug.callback(self._draw, steps, value, last)
