@@ -1,6 +1,8 @@
 """Second-order optimizers for JAX that drop into an optax loop."""
 
 from krylax import diagnostics, linalg, preconditioners
+from krylax._src.check import CheckReport, Finding, check
+from krylax._src.control.batch_size import BatchSizeController, BatchSizeState, Rebatcher
 from krylax._src.curvature.convolutions import fast_convolutions
 from krylax._src.curvature.local_model import curvature
 from krylax._src.curvature.objectives import Composite, LeastSquares
@@ -15,19 +17,28 @@ from krylax._src.optimizers.krylov_subspace import krylov_subspace, steepest_des
 from krylax._src.optimizers.levenberg_marquardt import levenberg_marquardt
 from krylax._src.optimizers.meta_descent import stochastic_meta_descent
 from krylax._src.optimizers.newton import newton
-from krylax._src.optimizers.preconditioned_sgd import preconditioned_sgd, scale_by_inferred_preconditioner
+from krylax._src.optimizers.preconditioned_sgd import (
+    preconditioned_sgd,
+    scale_by_inferred_preconditioner,
+)
 from krylax._src.status import Info, Status, info
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BatchSizeController",
+    "BatchSizeState",
+    "CheckReport",
     "Composite",
+    "Finding",
     "Info",
     "LeastSquares",
+    "Rebatcher",
     "Result",
     "ResultWithHistory",
     "Status",
     "adaptive_krylov",
+    "check",
     "conjugate_direction",
     "conjugate_gradient",
     "curvature",

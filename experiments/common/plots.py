@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
@@ -25,6 +24,7 @@ _COLOURS = {
     "krylov_dogleg": "#006d5b",
     "direct_dogleg": "#e6ab02",
     "levenberg_marquardt": "#a50f6b",
+    "krylax.minimize": "#a50f6b",
     "hessian_free": "#e4572e",
     "newton": "#393b79",
     "preconditioned SGD": "#7b4173",
@@ -41,10 +41,8 @@ def panels(columns: int = 1, rows: int = 1, **shared: Any) -> tuple[Figure, list
     return figure, list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
 
 
-def curve(
-    axes: Axes, x: ArrayLike, y: ArrayLike, label: str, style: str = "-", **more: Any
-) -> None:
-    axes.plot(x, y, style, **{"label": label, "color": colour(label), "linewidth": 1.5, **more})
+def curve(axes: Axes, x: ArrayLike, y: ArrayLike, name: str, style: str = "-", **more: Any) -> None:
+    axes.plot(x, y, style, **{"label": name, "color": colour(name), "linewidth": 1.5, **more})
 
 
 def finish(axes: Axes, x: str, y: str, *, log: str = "", legend: bool = True, **more: Any) -> None:
@@ -54,10 +52,3 @@ def finish(axes: Axes, x: str, y: str, *, log: str = "", legend: bool = True, **
     axes.grid(alpha=0.25)
     if legend:
         axes.legend(fontsize=8, framealpha=0.7)
-
-
-def log_binned(y: ArrayLike, bins: int = 60) -> tuple[np.ndarray, np.ndarray]:
-    """Step numbers and means of y over bins that look equally wide on a logarithmic axis."""
-    y = np.asarray(y, float)
-    edges = np.unique(np.geomspace(1, len(y) + 1, bins).round().astype(int)) - 1
-    return (edges[:-1] + edges[1:] + 1) / 2, np.add.reduceat(y, edges[:-1]) / np.diff(edges)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 from tqdm import tqdm
 
 from experiments.common.report import UsageError
@@ -43,34 +44,72 @@ def timed(function: Callable, *args: Any) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
+def interleaved(calls: dict[Any, tuple], repeats: int) -> tuple[dict[Any, float], dict[Any, Any]]:
+    """The median seconds and the result of each `(function, *args)`, timed in turns."""
+    results = {key: timed(*call)[0] for key, call in calls.items()}
+    rounds = [[timed(*call)[1] for call in calls.values()] for _ in range(repeats)]
+    return dict(zip(calls, np.median(rounds, axis=0).tolist(), strict=True)), results
+
+
+def make_carry(optimizer: optax.GradientTransformation, params: PyTree) -> Carry:
+    return params, optimizer.init(params)
+
+
 class Sweep(NamedTuple):
+    """Several runs, seen at each budget. Arrays are indexed by run and then by budget."""
+
     carry: PyTree
-    records: PyTree  # by run and step
-    seconds: float  # for all the runs together, without compilation
+    spent: np.ndarray
+    losses: np.ndarray  # the mean since the last budget, or the one before if no step fitted
+    measures: PyTree
+    seconds: np.ndarray  # by budget only: a run's share of the time so far, without compilation
 
 
 def sweep(
-    step: Callable[[PyTree, Array], tuple[PyTree, PyTree]],
+    step: Callable[[PyTree, Array], tuple[PyTree, Array, ArrayLike]],
     start: Callable[[Array], PyTree],
     keys: Array,
-    steps: int,
+    budgets: np.ndarray,
     label: str,
+    measure: Callable[[PyTree], PyTree] = lambda carry: (),
 ) -> Sweep:
-    """Runs `step(carry, key)` from `start(key)`, for all the keys at once under `vmap`."""
-    parts = next(n for n in (10, 5, 4, 2, 1) if steps % n == 0)
+    """Runs `carry, loss, cost = step(carry, key)` from `start(key)`, for all keys under `vmap`."""
 
-    def part(carry: PyTree, key: Array, number: Array) -> tuple[PyTree, PyTree]:
-        indices = number * (steps // parts) + jnp.arange(steps // parts)
-        return jax.lax.scan(lambda c, i: step(c, jax.random.fold_in(key, i + 1)), carry, indices)
+    def begin(key: Array) -> tuple:
+        return start(jax.random.fold_in(key, 0)), jnp.int32(0), jnp.int32(0), jnp.zeros(())
 
-    carry = jax.jit(jax.vmap(lambda key: start(jax.random.fold_in(key, 0))))(keys)
-    compiled = jax.jit(jax.vmap(part, (0, 0, None))).lower(carry, keys, 0).compile()
-    records, seconds = [], 0.0
-    for number in progress(range(parts), label):
-        (carry, record), spent = timed(compiled, carry, keys, number)
-        records.append(record)
-        seconds += spent
-    return Sweep(carry, jax.tree.map(lambda *xs: np.concatenate(xs, axis=1), *records), seconds)
+    def advance(run: tuple, key: Array, budget: Array) -> tuple:
+        def once(now: tuple) -> tuple:
+            carry, steps, spent, mean = now
+            carry, loss, cost = step(carry, jax.random.fold_in(key, steps + 1))
+            mean = jnp.where(steps == run[1], loss, mean + (loss - mean) / (steps + 1 - run[1]))
+            return carry, steps + 1, spent + jnp.asarray(cost, jnp.int32), mean
+
+        return jax.lax.while_loop(lambda now: now[2] < budget, once, run)
+
+    runs = jax.jit(jax.vmap(begin))(keys)
+    compiled = jax.jit(jax.vmap(advance, (0, 0, None))).lower(runs, keys, np.int32(0)).compile()
+    measure_all = jax.jit(jax.vmap(measure))
+    records, seconds = [], []
+    for budget in progress(budgets, label):
+        runs, spent = timed(compiled, runs, keys, np.int32(budget))
+        records.append(jax.device_get((runs[2], runs[3], measure_all(runs[0]))))
+        seconds.append(spent / len(keys))
+    stacked = jax.tree.map(lambda *columns: np.stack(columns, axis=1), *records)
+    return Sweep(runs[0], stacked[0], stacked[1], stacked[2], np.cumsum(seconds))
+
+
+def log_spaced(first: int, last: int, count: int = 50) -> np.ndarray:
+    return np.unique(np.geomspace(min(first, last), last, count).round().astype(int))
+
+
+def seeds(seed: int, count: int) -> Array:
+    return jax.random.split(jax.random.key(seed), count)
+
+
+def cosine_adam(rate: ArrayLike, steps: int) -> optax.GradientTransformation:
+    """Adam with a cosine decay to zero."""
+    return optax.chain(optax.adam(optax.cosine_decay_schedule(1.0, steps)), optax.scale(rate))
 
 
 def shuffled(seed: int | tuple[int, ...], rows: int, batch_size: int) -> np.ndarray:

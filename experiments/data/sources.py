@@ -41,9 +41,12 @@ def fetch(download: Download, folder: Path) -> None:
     # Beside the folder, so that a killed download is never found as data.
     with tempfile.TemporaryDirectory(dir=folder.parent, prefix="partial-") as scratch:
         partial = Path(scratch, name)
-        with urllib.request.urlopen(download.url, timeout=30) as reply, partial.open("wb") as out:
-            with tqdm.wrapattr(reply, "read", reply.length, desc=name, disable=None) as stream:
-                shutil.copyfileobj(stream, out)
+        with (
+            urllib.request.urlopen(download.url, timeout=30) as reply,
+            partial.open("wb") as out,
+            tqdm.wrapattr(reply, "read", reply.length, desc=name, disable=None) as stream,
+        ):
+            shutil.copyfileobj(stream, out)
         found = files.find(partial, download.contents)
         content = b"".join(found[part].content for part in download.contents if part in found)
         if hashlib.sha256(content).hexdigest() != download.sha256:

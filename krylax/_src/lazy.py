@@ -35,7 +35,7 @@ def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 
 def update(flag: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if `flag`. As a loop of at most one turn, it leaves a large value uncopied."""
+    """`change(value)` if `flag`. As a loop of at most one turn, it copies no large value."""
     return jax.lax.while_loop(
         lambda carry: carry[0], lambda carry: (jnp.array(False), change(carry[1])), (flag, value)
     )[1]

@@ -103,6 +103,20 @@ def _pick(problem: Problem, trainable: Trainable) -> optax.GradientTransformatio
     return krylov_dogleg(trainable=trainable)
 
 
+def _falls_below(problem: Problem, run: _Run, level: Array) -> Array:
+    """Whether the loss passes `level` on the ray from the start through the best point."""
+    start = problem.space.point
+
+    def go_further(ray: tuple) -> tuple:
+        offset, value, _ = ray
+        offset = tree.scale(16, offset)
+        further = problem.value(tree.add(start, offset))
+        return offset, jnp.fmin(further, value), further < value
+
+    ray = (tree.subtract(run.best_point, start), run.best_value, run.status != Status.OK)
+    return jax.lax.while_loop(lambda ray: ray[2] & (ray[1] >= level), go_further, ray)[1] < level
+
+
 def _iterate(
     problem: Problem,
     update: Callable[[PyTree, Array, PyTree, PyTree], tuple[PyTree, PyTree]],
@@ -188,8 +202,8 @@ def _iterate(
         else None,
     )
     run = jax.lax.while_loop(lambda run: run.status == _RUNNING, advance_and_examine, run)
-    plunged = run.best_value < -(jnp.abs(first_value) + run.first_fall) / limits.eps
-    unbounded = plunged & (run.status != Status.OK)
+    abyss = -(jnp.abs(first_value) + run.first_fall) / limits.eps
+    unbounded = (run.status != Status.OK) & _falls_below(problem, run, abyss)
     return run._replace(status=first_status((unbounded, Status.UNBOUNDED), otherwise=run.status))
 
 

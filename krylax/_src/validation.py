@@ -59,6 +59,12 @@ def static_integer(name: str, value: Any, low: int = 1) -> int:
     return int(value)
 
 
+def flags(**options: Any) -> None:
+    for name, value in options.items():
+        if not isinstance(value, bool | np.bool_):
+            raise TypeError(f"`{name}` must be True or False, but is {value!r}.")
+
+
 def choice(name: str, value: Any, options: Collection[Any]) -> None:
     if not any(isinstance(value, type(option)) and value == option for option in options):
         listed = ", ".join(repr(option) for option in options)

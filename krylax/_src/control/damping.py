@@ -28,7 +28,9 @@ def after_mismatch(damping: Array, verdict: Verdict, stiffness: Array, exact: Ar
     poor = jnp.clip(1.5 - 2 * verdict.ratio, 0, 1)
     raised = damping * jnp.exp(poor * jnp.where(exact, 2, 0.5).astype(poor.dtype))
     shortfall = jnp.minimum(1 / verdict.fraction - 1, 10)
-    raised = jnp.maximum(raised, 0.1 * shortfall * jnp.abs(stiffness) - 2 * jnp.minimum(stiffness, 0))
+    raised = jnp.maximum(
+        raised, 0.1 * shortfall * jnp.abs(stiffness) - 2 * jnp.minimum(stiffness, 0)
+    )
     return jnp.where(verdict.measurable, raised, damping / 2)
 
 

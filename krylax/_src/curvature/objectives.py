@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ def _with_batch(function: Callable, first: PyTree, batch: PyTree, **kwargs: Any)
 class Objective(abc.ABC):
     """A reduced sum of per-entry losses on a model's outputs, plus a regularizer."""
 
+    _function_field: ClassVar[str]
     reduction: str = "mean"
     regularizer: Callable[[PyTree], Array] | None = None
     separable: bool = False
@@ -38,9 +39,15 @@ class Objective(abc.ABC):
             object.__setattr__(self, "separable", True)
 
     @property
-    @abc.abstractmethod
     def function(self) -> Callable:
         """The user's function of the parameters."""
+        return getattr(self, self._function_field)
+
+    def reparametrized(self, wrap: Callable[[Callable], Callable]) -> Self:
+        """A copy with `wrap` applied to each function of the parameters."""
+        changes: dict[str, Any] = {self._function_field: wrap(self.function)}
+        regularizer = None if self.regularizer is None else wrap(self.regularizer)
+        return dataclasses.replace(self, regularizer=regularizer, **changes)
 
     @abc.abstractmethod
     def losses(self, outputs: PyTree, batch: PyTree) -> PyTree:
@@ -157,10 +164,7 @@ class Composite(Objective):
 
     model_fn: Callable
     loss_fn: Callable
-
-    @property
-    def function(self) -> Callable:
-        return self.model_fn
+    _function_field = "model_fn"
 
     def losses(self, outputs: PyTree, batch: PyTree) -> PyTree:
         return _real(_with_batch(self.loss_fn, outputs, batch), "loss_fn")
@@ -181,10 +185,7 @@ class LeastSquares(Objective):
 
     residual_fn: Callable
     reduction: str = dataclasses.field(default="sum", kw_only=True)
-
-    @property
-    def function(self) -> Callable:
-        return self.residual_fn
+    _function_field = "residual_fn"
 
     def losses(self, outputs: PyTree, batch: PyTree) -> PyTree:
         return jax.tree.map(lambda r: 0.5 * r * r, _real(outputs, "residual_fn"))
@@ -199,10 +200,7 @@ class Plain(Objective):
     """A user's scalar function, seen as a model with one output that is its own loss."""
 
     value_fn: Callable
-
-    @property
-    def function(self) -> Callable:
-        return self.value_fn
+    _function_field = "value_fn"
 
     def run(self, params: PyTree, batch: PyTree, kwargs: dict[str, Any]) -> tuple[PyTree, PyTree]:
         result = self.value_fn(params, **kwargs, **({} if batch is None else {"batch": batch}))
@@ -227,5 +225,13 @@ def _real(values: PyTree, source: str) -> PyTree:
     return tree.widen(values)
 
 
+class Adapter:
+    """A callable that stands for `value_fn`, and that users can call in other ways too."""
+
+    value_fn: Callable
+
+
 def as_objective(value_fn: Callable) -> Objective:
+    if isinstance(value_fn, Adapter):
+        value_fn = value_fn.value_fn
     return value_fn if isinstance(value_fn, Objective) else Plain(value_fn)

@@ -41,7 +41,7 @@ class ParameterSpace:
     def __init__(self, params: PyTree, trainable: Trainable = None):
         if params is None:
             raise ValueError(
-                "This optimizer needs the parameters. Write `opt.update(grads, state, params, ...)`."
+                "This optimizer needs `params`. Write `opt.update(grads, state, params, ...)`."
             )
         nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
         if any(isinstance(node, optax.MaskedNode) for node in nodes):

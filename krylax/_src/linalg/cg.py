@@ -150,7 +150,7 @@ def solve(
         if basis_size:
             newest = tree.scale(jax.lax.rsqrt(it.alignment), it.residual)
             basis = stack.put(basis, it.iterations, newest)
-            overlap = stack.project(basis, precondition(residual))
+            overlap = jnp.where(flat, 0, stack.project(basis, precondition(residual)))
             residual = tree.subtract(residual, stack.combine(overlap, basis))
         preconditioned = precondition(residual)
         alignment = tree.dot(residual, preconditioned)
@@ -162,9 +162,13 @@ def solve(
             x=tree.add_scaled(it.x, length, it.direction),
             residual=residual,
             direction=tree.add_scaled(tree.scale(fresh, preconditioned), keep, it.direction),
-            metric_x=tree.add_scaled(it.metric_x, length, it.metric_direction) if has_metric else None,
+            metric_x=tree.add_scaled(it.metric_x, length, it.metric_direction)
+            if has_metric
+            else None,
             metric_direction=(
-                tree.add_scaled(residual, beta, it.metric_direction) if has_metric_direction else None
+                tree.add_scaled(residual, beta, it.metric_direction)
+                if has_metric_direction
+                else None
             ),
             basis=basis,
             alignment=alignment,

@@ -19,9 +19,9 @@ RANK = 16
 _MEMORY = 0.99  # of the diagonal, a step
 _SKETCH_MEMORY = 0.6  # of the factors, a refresh
 _REFRESH_EVERY = 10
-_DIAGONAL_FLOOR = 0.03
-_FACTOR_FLOOR = 0.01
-_POWER = 0.5
+_DIAGONAL_FLOOR = 0.1  # of a typical entry; keeps rarely used weights from taking huge steps
+_FACTOR_FLOOR = 0.01  # likewise, of a typical eigenvalue
+_POWER = 0.5  # of each side's correlations
 
 
 class Factor(NamedTuple):
@@ -91,9 +91,7 @@ def _refresh(factor: Factor) -> Factor:
 
 def update(state: Whitening, unit_gradient: PyTree) -> Whitening:
     samples = _MEMORY * state.samples + 1
-    squares = jax.tree.map(
-        lambda s, g: s + (g * g - s) / samples, state.squares, unit_gradient
-    )
+    squares = jax.tree.map(lambda s, g: s + (g * g - s) / samples, state.squares, unit_gradient)
     state = state._replace(samples=samples, squares=squares)
     standardized = jax.tree.leaves(jax.tree.map(jnp.divide, unit_gradient, _spread(state)))
     factors = [

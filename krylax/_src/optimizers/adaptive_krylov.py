@@ -149,7 +149,9 @@ def adaptive_krylov(
         verdict = acceptance.judge(model, proposal, rate, sound=sound)
 
         memory = AdaptiveKrylovMemory(
-            next_damping=damping_rules.after_mismatch(damping, verdict, solved.rayleigh, same_batch),
+            next_damping=damping_rules.after_mismatch(
+                damping, verdict, solved.rayleigh, same_batch
+            ),
             last_step=tree.scale(tree.divide(1.0, rate), verdict.step),
             last_rate=rate,
             last_gain=verdict.decrease,

@@ -65,6 +65,7 @@ def optimizer(
     trainable: Trainable,
     axis_name: replicas.AxisName,
     guards_memory: bool = False,
+    negated_later: bool = False,
 ) -> Optimizer:
     """Makes an optax transformation of `step(model, memory, rate)` and `init(point)`.
 
@@ -114,7 +115,8 @@ def optimizer(
         status = first_status((~sound, Status.NONFINITE), otherwise=verdict.status)
         moves = status == Status.OK
         # Adding -0.0 changes no bit, where +0.0 would flip the sign of a negative zero.
-        taken = jax.tree.map(lambda leaf: jnp.where(moves, leaf, -0.0), verdict.step)
+        idle = 0.0 if negated_later else -0.0
+        taken = jax.tree.map(lambda leaf: jnp.where(moves, leaf, idle), verdict.step)
 
         def reported(number: ArrayLike) -> Array:
             return jnp.nan_to_num(tree.scalar(number, gradient))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -13,6 +14,8 @@ from krylax._src.curvature.replicas import AxisName
 from krylax._src.linalg import cg
 from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
 from krylax._src.tree import PyTree
+
+_LEAST_SHARE = 1e-4  # of what a step along the gradient would gain
 
 
 def conjugate_direction(
@@ -29,8 +32,9 @@ def conjugate_direction(
 
     This is equation 6 of Schraudolph and Graepel. It moves along a valley's floor and is slow
     to reach it, so it is a building block more than a method of choice. Where g is an
-    eigenvector, c vanishes and the step follows g. `safeguard=False` is otherwise exactly the
-    paper's method. The options are those of `krylov_subspace`.
+    eigenvector, c vanishes and the step follows g. The method is drawn to such points, so the
+    safeguard also follows g where c gains next to nothing. `safeguard=False` is otherwise exactly
+    the paper's method. The options are those of `krylov_subspace`.
 
     Example:
         >>> import jax, jax.numpy as jnp, krylax
@@ -41,16 +45,24 @@ def conjugate_direction(
         -1.0
     """
     validation.in_range("damping", damping)
+    validation.flags(safeguard=safeguard)
 
     def step(model: LocalModel, memory: PyTree, rate: Array) -> Outcome:
         shift = tree.scalar(damping, model.point)
         product = cg.damped(model.product, shift)
         gradient, _ = tree.normalize(model.gradient)
-        steep, _ = tree.normalize(product(gradient))
+        image = product(gradient)
+        steep, _ = tree.normalize(image)
         conjugate = tree.add_scaled(gradient, -tree.dot(gradient, steep), steep)
+        proposal, _ = acceptance.line_minimum(model, product, conjugate)
+        steepest = acceptance.along(
+            model, gradient, -model.gradient_norm, tree.dot(gradient, image)
+        )
         vanishes = tree.norm(conjugate) < 10 * tree.eps(gradient) ** 0.5
-        direction = tree.select(vanishes, gradient, conjugate)
-        proposal, _ = acceptance.line_minimum(model, product, direction)
+        if safeguard:
+            little = jnp.maximum(_LEAST_SHARE * steepest.predicted, 100 * model.resolution)
+            vanishes |= proposal.predicted < little
+        proposal = tree.select(vanishes, steepest, proposal)
         verdict = acceptance.judge(model, proposal, rate, safeguard=safeguard)
         return Outcome(verdict, products=2, damping=shift)
 

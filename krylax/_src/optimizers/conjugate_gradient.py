@@ -19,6 +19,8 @@ from krylax._src.status import Status, first_status
 from krylax._src.tree import PyTree
 
 FORMULAS = ("hessian", "fletcher_reeves", "polak_ribiere")
+# Powell restarts at 0.2, but with an inexact line search that would be nearly every step.
+_RESTART_OVERLAP = 0.9
 
 
 class ConjugateGradientMemory(NamedTuple):
@@ -77,11 +79,13 @@ def conjugate_gradient(
     Example:
         >>> import jax.numpy as jnp, krylax
         >>> loss = lambda w: (w[0] - 1) ** 2 + 50 * (w[1] - 2) ** 2
-        >>> krylax.minimize(loss, jnp.zeros(2), krylax.conjugate_gradient()).params.round(3).tolist()
+        >>> result = krylax.minimize(loss, jnp.zeros(2), krylax.conjugate_gradient())
+        >>> result.params.round(3).tolist()
         [1.0, 2.0]
     """
     validation.choice("formula", formula, FORMULAS)
     validation.in_range("damping", damping)
+    validation.flags(safeguard=safeguard)
     if steps_per_batch is not None:
         validation.integer("steps_per_batch", steps_per_batch)
 
@@ -90,7 +94,7 @@ def conjugate_gradient(
         beta = _beta(formula, model.gradient, last)
         if safeguard:
             overlap = tree.dot(tree.normalize(model.gradient)[0], last.last_gradient)
-            beta = jnp.where(jnp.abs(overlap) > model.gradient_norm * _POWELL, 0, beta)
+            beta = jnp.where(jnp.abs(overlap) > model.gradient_norm * _RESTART_OVERLAP, 0, beta)
         direction = tree.subtract(tree.scale(beta, last.direction), model.gradient)
         proposal, image = acceptance.line_minimum(model, cg.damped(model.product, shift), direction)
         verdict = acceptance.judge(model, proposal, rate, safeguard=safeguard)
@@ -126,7 +130,3 @@ def conjugate_gradient(
         trainable=trainable,
         axis_name=axis_name,
     )
-
-
-# Powell's threshold. With a lower one, the inexact line search restarts too often.
-_POWELL = 0.9

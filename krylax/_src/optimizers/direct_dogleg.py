@@ -78,9 +78,11 @@ def direct_dogleg(
     Example:
         >>> import jax.numpy as jnp, krylax
         >>> fit = krylax.LeastSquares(lambda w: jnp.array([10 * (w[1] - w[0] ** 2), 1 - w[0]]))
-        >>> krylax.minimize(fit, jnp.array([-1.2, 1.0]), krylax.direct_dogleg("qr")).params.round(3).tolist()
+        >>> result = krylax.minimize(fit, jnp.array([-1.2, 1.0]), krylax.direct_dogleg("qr"))
+        >>> result.params.round(3).tolist()
         [1.0, 1.0]
     """
+    validation.positive("max_matrix_size", max_matrix_size)
     validation.choice("solver", solver, dense.SOLVERS)
     validation.positive("initial_radius", initial_radius)
     validation.positive("max_radius", max_radius)

@@ -24,6 +24,7 @@ from krylax._src.tree import PyTree
 _WINDOW = 32  # of past model values; enough for the progress test up to 310 iterations
 _KEPT_ITERATES = 16  # ⌈5·1.3ʲ⌉ passes 250 at j = 15
 _PROBE_ITERATIONS = 30
+_WORST_START = 10.0  # the largest residual of a warm start, in gradients
 
 
 class HessianFreeMemory(NamedTuple):
@@ -119,7 +120,8 @@ def hessian_free(
     Example:
         >>> import jax.numpy as jnp, krylax
         >>> loss = lambda w: 100 * (w[1] - w[0] ** 2) ** 2 + (1 - w[0]) ** 2
-        >>> krylax.minimize(loss, jnp.array([-1.2, 1.0]), krylax.hessian_free()).params.round(3).tolist()
+        >>> result = krylax.minimize(loss, jnp.array([-1.2, 1.0]), krylax.hessian_free())
+        >>> result.params.round(3).tolist()
         [1.0, 1.0]
     """
     validation.positive("initial_damping", initial_damping)
@@ -198,6 +200,3 @@ def hessian_free(
         trainable=trainable,
         axis_name=axis_name,
     )
-
-
-_WORST_START = 10.0

@@ -65,13 +65,15 @@ def krylov_dogleg(
     Example:
         >>> import jax.numpy as jnp, krylax
         >>> fit = krylax.LeastSquares(lambda w: jnp.array([10 * (w[1] - w[0] ** 2), 1 - w[0]]))
-        >>> krylax.minimize(fit, jnp.array([-1.2, 1.0]), krylax.krylov_dogleg()).params.round(3).tolist()
+        >>> result = krylax.minimize(fit, jnp.array([-1.2, 1.0]), krylax.krylov_dogleg())
+        >>> result.params.round(3).tolist()
         [1.0, 1.0]
     """
     validation.positive("initial_radius", initial_radius)
     validation.positive("max_radius", max_radius)
     if forcing is not None:
         validation.in_range("forcing", forcing, 0, 1)
+    validation.flags(shrink_to_step=shrink_to_step)
     validation.choice("boundary", boundary, cg.BOUNDARIES)
     validation.integer("max_iterations", max_iterations)
     if not (isinstance(preconditioner, str) and preconditioner == "auto"):

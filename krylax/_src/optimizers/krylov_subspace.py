@@ -55,6 +55,7 @@ def krylov_subspace(
     """
     validation.integer("order", order)
     validation.in_range("damping", damping)
+    validation.flags(safeguard=safeguard)
     preconditioners.check(preconditioner)
     basis_size = int(order) if validation.known(order) else _BASIS_FOR_TRACED_ORDER
 

@@ -44,9 +44,8 @@ def levenberg_marquardt(
 ) -> Optimizer:
     """Solves (JᵀJ + λD²) δ = -g for `LeastSquares`, in the smaller of JᵀJ and JJᵀ.
 
-    A rejected
-    step raises λ and tries again with the same J. Declare `separable=True` where it holds: J
-    then costs about one gradient an example, and is never held whole.
+    A rejected step raises λ and tries again with the same J. Declare `separable=True` where it
+    holds: J then costs about one gradient an example, and is never held whole.
 
     Args:
         solver: `"cholesky"`, `"qr"` or `"svd"`, as in `direct_dogleg`. `"svd"` serves every λ
@@ -70,6 +69,8 @@ def levenberg_marquardt(
         >>> krylax.minimize(fit, jnp.ones(2), krylax.levenberg_marquardt()).params.round(3).tolist()
         [2.0, -3.0]
     """
+    validation.flags(geodesic=geodesic)
+    validation.positive("max_matrix_size", max_matrix_size)
     validation.choice("solver", solver, dense.SOLVERS)
     validation.choice("scaling", scaling, scalings.SCALINGS)
     validation.positive("initial_damping", initial_damping)

@@ -16,10 +16,13 @@ from krylax._src.curvature.replicas import AxisName
 from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
 from krylax._src.tree import PyTree
 
+_RECOVERY = 0.05  # of `caution`, in each step that needs no shortening
+
 
 class MetaDescentMemory(NamedTuple):
     log_gains: PyTree  # relative to the initial gain
     sensitivity: PyTree  # v, minus the derivative of the parameters by the log gains
+    caution: Array  # the log of what the safeguard has divided all gains by
 
 
 def stochastic_meta_descent(
@@ -49,7 +52,7 @@ def stochastic_meta_descent(
         decay: λ.
         learning_rate: A number or schedule that scales the gains.
         safeguard: Lets a gain at most double in a step. When a step raises its own batch's
-            loss, shortens it, lowers the gains and clears v.
+            loss, shortens it, lowers the gains for a while and clears v.
 
     Example:
         >>> import jax.numpy as jnp, krylax
@@ -61,6 +64,11 @@ def stochastic_meta_descent(
     validation.positive("initial_gain", initial_gain)
     validation.in_range("meta_rate", meta_rate)
     validation.in_range("decay", decay, 0, 1)
+    validation.flags(safeguard=safeguard)
+
+    def init(point: PyTree) -> MetaDescentMemory:
+        zeros = tree.zeros_like
+        return MetaDescentMemory(zeros(point), zeros(point), tree.scalar(0, point))
 
     def step(model: LocalModel, memory: MetaDescentMemory, rate: Array) -> Outcome:
         gradient, sensitivity = model.gradient, memory.sensitivity
@@ -72,7 +80,7 @@ def stochastic_meta_descent(
             return log_gain + jnp.log(jnp.clip(1 + mu * v * g, 0.5, 2 if safeguard else None))
 
         log_gains = jax.tree.map(adapt, memory.log_gains, sensitivity, gradient)
-        gains = jax.tree.map(lambda log_gain: first_gain * jnp.exp(log_gain), log_gains)
+        gains = jax.tree.map(lambda log_gain: first_gain * jnp.exp(log_gain - memory.caution), log_gains)
         image = model.product(sensitivity)
         proposal = acceptance.first_order(model, tree.multiply(gains, gradient))
         verdict = acceptance.judge(
@@ -82,18 +90,17 @@ def stochastic_meta_descent(
         sensitivity = tree.add_scaled(tree.scale(forget, sensitivity), verdict.rate, change)
 
         shortened = verdict.accepted & (verdict.fraction < 1)
-        cut = jnp.where(
-            shortened & verdict.measurable, jnp.log(jnp.maximum(verdict.fraction, 0.5)), 0
-        )
+        cut = jnp.where(shortened & verdict.measurable, -jnp.log(verdict.fraction), -_RECOVERY)
         memory = MetaDescentMemory(
-            jax.tree.map(lambda log_gain: log_gain + cut, log_gains),
+            log_gains,
             tree.select(shortened | ~verdict.accepted, tree.zeros_like(sensitivity), sensitivity),
+            jnp.maximum(memory.caution + cut, 0),
         )
         return Outcome(verdict, memory, products=1)
 
     return optimizer(
         step,
-        lambda point: MetaDescentMemory(tree.zeros_like(point), tree.zeros_like(point)),
+        init,
         learning_rate=learning_rate,
         value_fn=value_fn,
         curvature=curvature,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from krylax._src import tree
+from krylax._src import tree, validation
 from krylax._src.control import acceptance
 from krylax._src.control.acceptance import Proposal
 from krylax._src.curvature.local_model import LocalModel
@@ -44,6 +44,7 @@ def newton(
         >>> abs(krylax.minimize(saddle, jnp.zeros(2), krylax.newton()).params).round(3).tolist()
         [0.0, 1.0]
     """
+    validation.positive("max_matrix_size", max_matrix_size)
 
     def step(model: LocalModel, memory: PyTree, rate: Array) -> Outcome:
         gradient, unflatten = ravel_pytree(model.gradient)

@@ -39,6 +39,7 @@ class _Schedule(NamedTuple):
 
     def checked(self) -> "_Schedule":
         validation.choice("priors", self.estimator.priors, PRIORS)
+        validation.flags(layerwise=self.estimator.layerwise)
         validation.positive("beta", self.estimator.beta)
         validation.integer("num_prior_batches", self.num_prior_batches, 2)
         validation.integer("start_after", self.start_after, 0)
@@ -157,6 +158,7 @@ def preconditioned_sgd(
         estimator, rank, num_observations, num_prior_batches, start_after, refresh_every
     ).checked()
     resets_rate = layerwise if rate_from_curvature is None else rate_from_curvature
+    validation.flags(rate_from_curvature=resets_rate, in_place=in_place, safeguard=safeguard)
 
     def step(model: LocalModel, memory: InferenceMemory, rate: Array) -> Outcome:
         estimating = memory.wait == 0
@@ -224,6 +226,7 @@ def scale_by_inferred_preconditioner(
         step,
         schedule.init,
         learning_rate=1.0,
+        negated_later=True,
         value_fn=value_fn,
         curvature=curvature,
         trainable=trainable,

@@ -1,0 +1,96 @@
+"""Helpers for Flax linen and NNX. This is the only module that imports Flax."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import optax
+
+from krylax._src.curvature.objectives import Adapter, Objective
+
+try:
+    from flax import nnx
+    from flax.training import train_state
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError("`krylax.flax` needs Flax. Run `pip install flax`.") from error
+
+__all__ = ["TrainState", "nnx_objective"]
+
+
+class TrainState(train_state.TrainState):
+    """Flax's `TrainState`, whose `apply_gradients` hands its keywords to the optimizer.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, krylax.flax
+        >>> loss = lambda params, batch: jnp.sum((params["w"] - batch) ** 2)
+        >>> state = krylax.flax.TrainState.create(
+        ...     apply_fn=None, params={"w": jnp.zeros(1)}, tx=krylax.newton()
+        ... )
+        >>> grads = jax.grad(loss)(state.params, 3.0)
+        >>> state = state.apply_gradients(grads=grads, value_fn=loss, batch=3.0)
+        >>> state.params["w"].round(3).tolist()
+        [3.0]
+    """
+
+    def apply_gradients(self, *, grads: Any, **kwargs: Any) -> Self:
+        """Takes a step. A keyword that names a field, as `batch_stats` may, also replaces it."""
+        update = functools.partial(optax.with_extra_args_support(self.tx).update, **kwargs)
+        bound = self.replace(tx=optax.GradientTransformation(self.tx.init, update))
+        fields = {f.name: kwargs[f.name] for f in dataclasses.fields(self) if f.name in kwargs}
+        stepped = train_state.TrainState.apply_gradients(bound, grads=grads)
+        return stepped.replace(**{"tx": self.tx, **fields})
+
+
+class _ModuleLoss(Adapter):
+    def __init__(self, model: nnx.Module, loss: Callable, wrt: Any):
+        # A copy, because the gradient's forward pass advances the random streams in place.
+        self._graph, _, self._rest = nnx.split(nnx.clone(model), wrt, ...)
+        self._wrt = wrt
+        if isinstance(loss, Objective):
+            self._function, self.value_fn = loss.function, loss.reparametrized(self._of_params)
+        else:
+            self._function, self.value_fn = loss, self._of_params(loss)
+
+    def _of_params(self, function: Callable) -> Callable:
+        @functools.wraps(function)
+        def wrapped(params: Any, *args: Any, **kwargs: Any) -> Any:
+            return function(nnx.merge(self._graph, params, self._rest, copy=True), *args, **kwargs)
+
+        return wrapped
+
+    def __call__(self, model: Any, *args: Any, **kwargs: Any) -> Any:
+        if not isinstance(model, nnx.Module):
+            return self.value_fn(model, *args, **kwargs)
+        result = self.value_fn(nnx.state(model, self._wrt), *args, **kwargs)
+        # Run for its effect on the module's state. Under `jit`, XLA merges the two passes.
+        self._function(model, *args, **kwargs)
+        return result
+
+
+def nnx_objective(model: nnx.Module, loss: Callable, *, wrt: Any = nnx.Param) -> Callable:
+    """Turns a loss of an NNX module into one that `nnx.Optimizer.update` takes as `value_fn`.
+
+    Build it in every step, before the gradient. It records the module's other state, so that the
+    gradient, the products and the trial steps share one dropout mask. Calling it with the module,
+    as `nnx.grad` does, advances random streams and BatchNorm statistics once.
+
+    Args:
+        model: The module.
+        loss: A function or an objective whose functions take the module first.
+        wrt: The variables that the `nnx.Optimizer` trains.
+
+    Example:
+        >>> import jax.numpy as jnp, krylax.flax
+        >>> from flax import nnx
+        >>> model, x = nnx.Linear(2, 1, rngs=nnx.Rngs(0)), jnp.eye(2)
+        >>> optimizer = nnx.Optimizer(model, krylax.krylov_subspace(), wrt=nnx.Param)
+        >>> fit = krylax.LeastSquares(lambda model, x: model(x) - 1)
+        >>> loss = krylax.flax.nnx_objective(model, fit)
+        >>> _ = optimizer.update(model, nnx.grad(loss)(model, x), value_fn=loss, batch=x)
+        >>> model(x).round(3).tolist()
+        [[1.0], [1.0]]
+    """
+    if not isinstance(model, nnx.Module):
+        raise TypeError(f"Write `nnx_objective(model, loss)`. The first is {type(model).__name__}.")
+    return _ModuleLoss(model, loss, wrt)

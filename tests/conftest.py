@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+# Compilation dominates these tests, so XLA is told to do the least of it.
+os.environ["XLA_FLAGS"] = (
+    "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0 "
+    "--xla_cpu_use_fusion_emitters=false " + os.environ.get("XLA_FLAGS", "")
+)
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".cache/jax"))
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def release_programs():
+    """Each compiled program holds memory maps, and a process may have only so many."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def data_dir():
+    folder = os.environ.get("KRYLAX_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("Needs the data sets: set KRYLAX_DATA to their folder.")
+    return Path(folder)

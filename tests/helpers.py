@@ -1,0 +1,133 @@
+"""Every optimizer, and small problems with known answers."""
+
+import functools
+import inspect
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import krylax
+
+# Found by signature, so that a new optimizer cannot stay out of the suites.
+NAMES = [
+    name
+    for name in krylax.__all__
+    if inspect.isfunction(factory := getattr(krylax, name))
+    and inspect.signature(factory).return_annotation is optax.GradientTransformationExtraArgs
+]
+SCALER = "scale_by_inferred_preconditioner"
+RESIDUALS_ONLY = dict.fromkeys(("direct_dogleg", "levenberg_marquardt"), "it needs residuals")
+HAS_UNITS = dict.fromkeys(
+    ("preconditioned_sgd", SCALER, "stochastic_meta_descent"), "its rate has the loss's units"
+)
+BLIND = {SCALER: "it never sees the final step"}
+
+
+def every_optimizer(*exemptions):
+    reasons = {name: why for group in exemptions for name, why in group.items()}
+    return pytest.mark.parametrize(
+        "name",
+        [
+            pytest.param(name, marks=pytest.mark.skip(reason=f"{name}: {reasons[name]}"))
+            if name in reasons
+            else name
+            for name in NAMES
+        ],
+    )
+
+
+def build(name, **options):
+    factory = getattr(krylax, name)
+    if name in ("preconditioned_sgd", SCALER):
+        options = {"rank": 2, "num_observations": 3, "num_prior_batches": 2, **options}
+    if name == SCALER:
+        return optax.chain(factory(**options), optax.sgd(0.05))
+    if name == "preconditioned_sgd":
+        options = {"learning_rate": 0.05, **options}
+    return factory(**options)
+
+
+def stepper(loss, optimizer):
+    def step(params, state, batch, **kwargs):
+        grads = jax.grad(loss)(params, batch, **kwargs)
+        updates, state = optimizer.update(
+            grads, state, params, value_fn=loss, batch=batch, **kwargs
+        )
+        return optax.apply_updates(params, updates), state
+
+    return step
+
+
+def train(step, params, state, batch, steps):
+    for _ in range(steps):
+        params, state = jax.block_until_ready(step(params, state, batch))
+    return params, state
+
+
+def first_update(optimizer, loss, params, **kwargs):
+    @jax.jit
+    def update(params):
+        own = {key: value for key, value in kwargs.items() if key != "curvature_batch"}
+        grads = jax.grad(loss)(params, **own)
+        return optimizer.update(grads, optimizer.init(params), params, value_fn=loss, **kwargs)
+
+    updates, state = update(params)
+    return updates, krylax.info(state)
+
+
+def flat(tree):
+    leaves = [np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)]
+    return np.concatenate(leaves)
+
+
+def assert_close(found, expected, rtol=1e-4):
+    """Compares in norm, which unlike a test by entry is fair to entries near zero."""
+    found, expected = flat(found), flat(expected)
+    assert np.linalg.norm(found - expected) <= rtol * np.linalg.norm(expected), (found, expected)
+
+
+def assert_same_bits(found, expected):
+    chex.assert_trees_all_equal_structs(found, expected)
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert np.asarray(a).tobytes() == np.asarray(b).tobytes(), (a, b)
+
+
+def matrix_of(operator, like):
+    vector, unflatten = ravel_pytree(like)
+    column = jax.vmap(lambda unit: ravel_pytree(operator(unflatten(unit)))[0])
+    return np.asarray(jax.jit(column)(jnp.eye(len(vector), dtype=vector.dtype))).T
+
+
+def with_spectrum(values, seed=0):
+    basis = np.linalg.qr(np.random.default_rng(seed).normal(size=(len(values),) * 2))[0]
+    return (basis * values) @ basis.T
+
+
+def quadratic(matrix, b):
+    return lambda w: 0.5 * w @ (jnp.asarray(matrix) @ w) - jnp.asarray(b) @ w
+
+
+def normal(seed, *shape):
+    return np.random.default_rng(seed).normal(size=shape).astype(np.float32)
+
+
+def network_problem(rows=16):
+    """A 4-4-1 tanh network's parameters and a batch."""
+    params = {"hidden": {"w": 0.5 * normal(0, 4, 4), "b": 0.1 * normal(1, 4)}, "out": normal(2, 4)}
+    x = normal(3, rows, 4)
+    return jax.tree.map(jnp.asarray, (params, {"x": x, "y": np.sin(x.sum(1))}))
+
+
+def network(params, batch):
+    hidden = jnp.tanh(batch["x"] @ params["hidden"]["w"] + params["hidden"]["b"][None])
+    return hidden @ params["out"]
+
+
+network_loss = functools.partial(
+    krylax.LeastSquares, lambda params, batch: network(params, batch) - batch["y"], reduction="mean"
+)
