@@ -146,7 +146,7 @@ def test_a_fault_changes_nothing(name, bad, where, warm_up):
 def test_a_wild_trial_is_shortened(name, first, batch):
     step, state, _ = compiled(name)
     params, values = start(first), []
-    for _ in range(1500):
+    for _ in range(4000):
         params, state = step(params, state, batch)
         values.append(loss_at(params, batch))
     assert np.all(np.diff(values) <= 1e-5 * values[0])

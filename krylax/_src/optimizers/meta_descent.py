@@ -80,7 +80,9 @@ def stochastic_meta_descent(
             return log_gain + jnp.log(jnp.clip(1 + mu * v * g, 0.5, 2 if safeguard else None))
 
         log_gains = jax.tree.map(adapt, memory.log_gains, sensitivity, gradient)
-        gains = jax.tree.map(lambda log_gain: first_gain * jnp.exp(log_gain - memory.caution), log_gains)
+        gains = jax.tree.map(
+            lambda log_gain: first_gain * jnp.exp(log_gain - memory.caution), log_gains
+        )
         image = model.product(sensitivity)
         proposal = acceptance.first_order(model, tree.multiply(gains, gradient))
         verdict = acceptance.judge(

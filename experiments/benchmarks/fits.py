@@ -1,0 +1,90 @@
+"""Whole least-squares solves, against optimistix and scipy."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+from jax import Array
+
+import krylax
+from experiments.benchmarks import scoreboard
+from experiments.common import peers, training
+from experiments.common.report import Report
+
+OURS = "krylax.minimize"
+_TIMES = np.linspace(0, 4, 32)
+
+
+def _solvers(residuals: Callable, start: Array, separable: bool) -> dict[str, Callable]:
+    """Functions from the data to the fitted parameters."""
+    optx = peers.require("optimistix")
+    loss = krylax.LeastSquares(residuals, separable=separable)
+    solver = optx.LevenbergMarquardt(rtol=1e-8, atol=1e-8)
+    return {
+        OURS: lambda data: krylax.minimize(loss, start, batch=data, rtol=1e-8).params,
+        "optimistix": lambda data: (
+            optx.least_squares(residuals, solver, start, data, throw=False).value
+        ),
+    }
+
+
+def _compiled(functions: dict[str, Callable], data: Any) -> tuple[dict, dict[str, float]]:
+    built = {name: training.timed(jax.jit(f).lower(data).compile) for name, f in functions.items()}
+    return {name: b[0] for name, b in built.items()}, {name: b[1] for name, b in built.items()}
+
+
+@jax.enable_x64()
+def large_fit(args: argparse.Namespace, report: Report) -> None:
+    random = np.random.default_rng(args.seed)
+    x = random.normal(size=(10_000, 1000)) * np.geomspace(0.1, 0.003, 1000)
+    y = np.tanh(x @ random.normal(size=1000)) + 0.01 * random.normal(size=10_000)
+    data, start = jax.device_put({"x": x, "y": y}), jnp.zeros(1000)
+
+    def residuals(w: Array, rows: dict[str, Array]) -> Array:
+        return jnp.tanh(rows["x"] @ w) - rows["y"]
+
+    solvers, compile_seconds = _compiled(_solvers(residuals, start, True), data)
+    # scipy gets the same cheap per-example Jacobian that `separable=True` gives krylax.
+    function, jacobian = map(peers.on_host, (residuals, jax.vmap(jax.grad(residuals), (None, 0))))
+    for label, inner in (("scipy trf", "exact"), ("scipy trf with lsmr, not LM", "lsmr")):
+        solvers[label] = lambda data, inner=inner: (
+            scipy.optimize.least_squares(function, start, jacobian, args=(data,), tr_solver=inner).x
+        )
+    jax.block_until_ready((function(start, data), jacobian(start, data)))
+    runs = {name: training.timed(solve, data) for name, solve in solvers.items()}
+    for name, (w, seconds) in runs.items():
+        loss = f"{0.5 * np.sum(function(w, data) ** 2):.8f}"
+        row = {"solver": name, "seconds": seconds, "loss": loss}
+        report.row("1,000 parameters", row | {"compile, s": compile_seconds.get(name)})
+    for peer in ("optimistix", "scipy trf"):
+        speed = runs[peer][1] / runs[OURS][1]
+        work = "fit of 1,000 by 10,000"
+        scoreboard.score(report, work, f"speed against {peer}", speed, "≥ 2", speed >= 2)
+
+
+@jax.enable_x64()
+def small_fits(args: argparse.Namespace, report: Report) -> None:
+    def residuals(p: Array, y: Array) -> Array:
+        return p[0] * jnp.exp(-p[1] * _TIMES) + p[2] - y
+
+    random = np.random.default_rng(args.seed)
+    truth = jnp.asarray(random.uniform(0.5, 3, (10_000, 3)))
+    data = jax.vmap(residuals, (0, None))(truth, jnp.zeros(32))
+    data += 0.02 * random.normal(size=data.shape)
+    batched = {name: jax.vmap(f) for name, f in _solvers(residuals, jnp.ones(3), False).items()}
+    solvers, compile_seconds = _compiled(batched, data)
+    seconds, found = training.interleaved({name: (f, data) for name, f in solvers.items()}, 3)
+    losses = {name: np.sum(jax.vmap(residuals)(p, data) ** 2, axis=1) for name, p in found.items()}
+    lowest = np.fmin(*losses.values())
+    for name in solvers:
+        solved = int(np.sum(losses[name] <= lowest * (1 + 1e-6)))
+        row = {"solver": name, "seconds": seconds[name], "at the lower loss": solved}
+        report.row("10,000 fits of 3 parameters", row | {"compile, s": compile_seconds[name]})
+    speed = seconds["optimistix"] / seconds[OURS]
+    scoreboard.score(
+        report, "10,000 small fits", "speed against optimistix", speed, "> 1", speed > 1
+    )

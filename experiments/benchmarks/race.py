@@ -1,0 +1,170 @@
+"""Running an optimizer against the clock, and searching a peer's settings."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from experiments.common import training
+
+_LOOKS = 25  # at the measure, in a run
+
+
+class Course(NamedTuple):
+    """A problem. Its measure is lower when better, and is not timed."""
+
+    loss: Callable
+    init: Callable[[Array], Any]
+    data: Any
+    measure: Callable[[Any], Array]
+
+
+class Curve(NamedTuple):
+    seconds: np.ndarray
+    values: np.ndarray
+
+    def time_to(self, target: float) -> float:
+        reached = self.values <= target
+        return float(self.seconds[np.argmax(reached)]) if reached.any() else np.inf
+
+    def value_at(self, seconds: float) -> float:
+        """The measure taken nearest to that time."""
+        index = np.argmin(np.abs(self.seconds - min(seconds, self.seconds[-1])))
+        return float(np.nan_to_num(self.values[index], nan=np.inf))
+
+
+def _lbfgs_step(loss: Callable, optimizer: Any) -> training.Step:
+    """Reuses the line search's last value and gradient, as optax recommends."""
+
+    def step(carry: training.Carry, batch: Any) -> tuple[training.Carry, Array]:
+        params, state = carry
+        value, grads = optax.value_and_grad_from_state(loss)(params, batch, state=state)
+        updates, state = optimizer.update(
+            grads, state, params, value=value, grad=grads, value_fn=lambda p: loss(p, batch)
+        )
+        return (optax.apply_updates(params, updates), state), value
+
+    return step
+
+
+class Runner:
+    """One optimizer and batch size, compiled once. `make(schedule)` builds the optimizer."""
+
+    def __init__(
+        self, course: Course, make: Callable, batch_size: int | None = None, *, lbfgs: bool = False
+    ):
+        rows = len(jax.tree.leaves(course.data)[0])
+        self._data, self._measure = jax.device_put(course.data), jax.jit(course.measure)
+        self._begin = jax.jit(
+            lambda key: training.make_carry(make(lambda _: 1.0), course.init(key))
+        )
+
+        def advance(carry: Any, data: Any, span: Array, rate: Array, pace: Array) -> Any:
+            def schedule(count: Array) -> Array:
+                return rate * (0.5 + 0.5 * jnp.cos(jnp.pi * jnp.minimum(count * pace, 1)))
+
+            step = (_lbfgs_step if lbfgs else training.make_step)(course.loss, make(schedule))
+
+            def once(number: Array, carry: Any) -> Any:
+                if batch_size is None:
+                    return step(carry, data)[0]
+                # The rows are in random order, and every pass cuts them at new places.
+                first = number * batch_size % (rows - batch_size - 1)
+                cut = jax.tree.map(
+                    lambda x: jax.lax.dynamic_slice_in_dim(x, first, batch_size), data
+                )
+                return step(carry, cut)[0]
+
+            return jax.lax.fori_loop(span[0], span[1], once, carry)
+
+        example = (self._begin(jax.random.key(0)), self._data, np.zeros(2, np.uint32), 1.0, 1.0)
+        start = time.perf_counter()
+        self._advance = jax.jit(advance).lower(*example).compile()
+        self.compile_seconds = time.perf_counter() - start
+        self._steps_a_second = 0.0
+
+    def run(
+        self,
+        seed: int,
+        seconds: float,
+        rate: float = 1.0,
+        decay: float = 0.0,
+        stop: float = -np.inf,
+    ) -> Curve:
+        """Runs for `seconds` or down to `stop`. The rate falls by a cosine over `decay` seconds."""
+        if decay and not self._steps_a_second:
+            self.run(seed, decay / 2, rate)
+        horizon = max(1, round(decay * self._steps_a_second)) if decay else np.inf
+        carry, done, chunk = self._begin(jax.random.key(seed)), 0, 1
+        times, values = [0.0], [float(self._measure(carry[0]))]
+        while (done < horizon if decay else times[-1] < seconds) and values[-1] > stop:
+            span = np.array([done, min(done + chunk, horizon)], np.uint32)
+            carry, spent = training.timed(self._advance, carry, self._data, span, rate, 1 / horizon)
+            times.append(times[-1] + spent)
+            values.append(float(self._measure(carry[0])))
+            pause = min(seconds / _LOOKS, max(times[-1] / 10, seconds / _LOOKS / 5))
+            done, chunk = int(span[1]), int(np.clip(chunk * pause / spent, 1, 3 * chunk))
+        if not decay:
+            self._steps_a_second = done / max(times[-1], 1e-9)
+        return Curve(np.array(times), np.array(values))
+
+
+PEERS: dict[str, tuple[Callable, Sequence[float]]] = {
+    "Adam": (optax.adam, (0.003, 0.01, 0.03, 0.1)),
+    "Nesterov": (lambda rate: optax.sgd(rate, 0.9, nesterov=True), (0.03, 0.1, 0.3, 1.0)),
+    "Muon": (optax.contrib.muon, (0.003, 0.01, 0.03, 0.1)),
+}
+
+
+class Tuned(NamedTuple):
+    run: Callable[[int], Curve]
+    setting: str
+    search_seconds: float
+    compile_seconds: float
+
+
+def tune(
+    course: Course,
+    peer: str,
+    score: Callable[[Curve], Any],
+    *,
+    seconds: float,
+    sizes: Sequence[int],
+    decays: Sequence[float],
+    seeds: range,
+    stop: float = -np.inf,
+) -> Tuned:
+    """Tries every batch size, rate and schedule on one seed, and the best three on three."""
+    make, rates = PEERS[peer]
+    runners, spent = {size: Runner(course, make, size) for size in sizes}, []
+
+    def run(setting: tuple, seed: int) -> Curve:
+        size, rate, decay = setting
+        curve = runners[size].run(seed, decay or seconds, rate, decay, stop)
+        spent.append(curve.seconds[-1])
+        return curve
+
+    grid = [(size, rate, decay) for size in sizes for rate in rates for decay in decays]
+    first = {s: score(run(s, seeds[0])) for s in training.progress(grid, peer)}
+    finalists = sorted(grid, key=first.__getitem__)[:3]
+
+    def median_score(setting: tuple) -> Any:
+        scores = [first[setting], *(score(run(setting, seed)) for seed in seeds[1:3])]
+        return sorted(scores)[len(scores) // 2]
+
+    size, rate, decay = best = min(finalists, key=median_score)
+    described = (
+        f"batch {size}, rate {rate:g}, {f'cosine over {decay:g} s' if decay else 'constant'}"
+    )
+    return Tuned(lambda seed: run(best, seed), described, sum(spent), runners[size].compile_seconds)
+
+
+def in_turns(entrants: dict[str, Callable[[int], Curve]], seeds: range) -> dict[str, list[Curve]]:
+    """Every entrant on every seed, interleaved so that the machine's drift hits all alike."""
+    rounds = [[run(seed) for run in entrants.values()] for seed in seeds]
+    return {name: [curves[i] for curves in rounds] for i, name in enumerate(entrants)}

@@ -1,0 +1,108 @@
+"""`adaptive_krylov()` on mini-batches, against tuned first-order methods."""
+
+import argparse
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import krylax
+from experiments.benchmarks import race, scoreboard
+from experiments.common.report import Report
+from experiments.data import mnist as mnist_data
+from experiments.problems import networks
+from experiments.problems.streams import STREAMS, Stream
+
+BATCH_SIZE = 500
+OURS = "adaptive_krylov"
+_POOL = 2_000_000  # rows drawn beforehand, so that neither side pays for drawing them
+_TARGET_ERROR = 2.5
+
+
+def stream_course(stream: Stream) -> race.Course:
+    loss, held_out = stream.loss(), stream.held_out()
+    pool = stream.sample(jax.random.key(1), _POOL)
+    return race.Course(loss, stream.init, pool, lambda params: loss(params, held_out))
+
+
+def mnist_course(args: argparse.Namespace) -> race.Course:
+    (train, test), model = mnist_data.load(args.data_dir), networks.MLP((128, 10))
+    return race.Course(
+        networks.classifier(model.apply),
+        lambda key: model.init(key, jnp.zeros((1, 784))),
+        train,
+        lambda params: 100 * (1 - networks.accuracy(model.apply(params, test["x"]), test)),
+    )
+
+
+def _details(tuned: dict[str, race.Tuned], ours: race.Runner, name: str) -> dict:
+    if name == OURS:
+        return {
+            "setting": f"batch {BATCH_SIZE}",
+            "search, s": 0,
+            "compile, s": ours.compile_seconds,
+        }
+    _, setting, search, compilation = tuned[name]
+    return {"setting": setting, "search, s": search, "compile, s": compilation}
+
+
+def streams(args: argparse.Namespace, report: Report) -> None:
+    seconds, races = args.time_scale, {}
+    for title, stream in STREAMS.items():
+        course = stream_course(stream)
+        search = functools.partial(
+            race.tune,
+            course,
+            seconds=seconds,
+            sizes=(128, 512),
+            decays=(seconds, 0),
+            seeds=args.seeds,
+        )
+        tuned = {peer: search(peer, lambda curve: curve.value_at(np.inf)) for peer in race.PEERS}
+        ours = race.Runner(course, lambda _: krylax.adaptive_krylov(), BATCH_SIZE)
+        entrants = {peer: found.run for peer, found in tuned.items()}
+        entrants[OURS] = functools.partial(ours.run, seconds=2 * seconds)
+        races[title] = curves = race.in_turns(entrants, args.seeds)
+        budget = float(np.median([curve.seconds[-1] for curve in curves["Adam"]]))
+        losses = {
+            name: [curve.value_at(budget if name == OURS else np.inf) for curve in runs]
+            for name, runs in curves.items()
+        }
+        for name, found in losses.items():
+            row = {"stream": title, "method": name, **scoreboard.spread("loss", found)}
+            report.row(f"Held-out loss after {seconds:g} s", row | _details(tuned, ours, name))
+        target = float(np.median(losses["Adam"]))
+        speed = budget / np.median([curve.time_to(target) for curve in curves[OURS]])
+        scoreboard.score(report, title, "speed to Adam's final loss", speed, "≥ 1", speed >= 1)
+        worst = max(losses["Adam"]) / max(losses[OURS])
+        scoreboard.score(report, title, "Adam's worst seed over ours", worst, "> 1", worst > 1)
+    scoreboard.draw(report, "streams", races, "held-out loss")
+
+
+def mnist(args: argparse.Namespace, report: Report) -> None:
+    course, seconds = mnist_course(args), args.time_scale
+    tuned = {
+        peer: race.tune(
+            course,
+            peer,
+            lambda curve: (curve.time_to(_TARGET_ERROR), curve.value_at(np.inf)),
+            seconds=1.5 * seconds,
+            sizes=(128, 512),
+            decays=(0.5 * seconds, seconds, 0),
+            seeds=args.seeds,
+            stop=_TARGET_ERROR,
+        )
+        for peer in race.PEERS
+    }
+    ours = race.Runner(course, lambda _: krylax.adaptive_krylov(), BATCH_SIZE)
+    entrants = {peer: found.run for peer, found in tuned.items()}
+    entrants[OURS] = functools.partial(ours.run, seconds=3 * seconds, stop=_TARGET_ERROR)
+    curves = race.in_turns(entrants, args.seeds)
+    times = {name: [c.time_to(_TARGET_ERROR) for c in runs] for name, runs in curves.items()}
+    for name, found in times.items():
+        row = {"method": name, **scoreboard.spread("seconds", found)}
+        report.row("MNIST to 97.5%", row | _details(tuned, ours, name))
+    speed = np.median(times["Adam"]) / np.median(times[OURS])
+    scoreboard.score(report, "MNIST", "speed to 97.5%, against Adam", speed, "≥ 0.5", speed >= 0.5)
+    scoreboard.draw(report, "mnist", {"MNIST": curves}, "test error, %")

@@ -1,0 +1,85 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import krylax
+from tests.helpers import (
+    BLIND,
+    SCALER,
+    assert_close,
+    assert_same_bits,
+    build,
+    every_optimizer,
+    first_update,
+    network_loss,
+    network_problem,
+    quadratic,
+    stepper,
+    train,
+)
+
+PARAMS, BATCH = network_problem(rows=32)
+LOSS = network_loss()
+
+
+@every_optimizer()
+def test_inside_chain_inject_and_apply_if_finite_with_frozen_leaves(name):
+    trainable = {"hidden": {"w": False, "b": True}, "out": True}
+    options = {"learning_rate": lambda count: 0.5} if name != SCALER else {}
+    injected = optax.inject_hyperparams(getattr(krylax, name))(trainable=trainable, **options)
+    after = optax.sgd(0.05) if name == SCALER else optax.identity()
+    chained = optax.chain(optax.clip_by_global_norm(10.0), injected, after)
+    optimizer = optax.apply_if_finite(chained, 3)
+    step = jax.jit(stepper(LOSS, optimizer))
+    params, state = train(step, PARAMS, optimizer.init(PARAMS), BATCH, 5)
+    assert LOSS(params, BATCH) < 0.9 * LOSS(PARAMS, BATCH)
+    assert_same_bits(params["hidden"]["w"], PARAMS["hidden"]["w"])
+    assert optax.tree.get(state, "step_norm") == krylax.info(state).step_norm > 0
+    assert_same_bits(step(params, state, BATCH | {"y": BATCH["y"] * jnp.nan})[0], params)
+
+
+@every_optimizer(BLIND)
+def test_vmap_over_starts_and_rates_equals_separate_runs(name):
+    def run(scale, rate):
+        optimizer, params = build(name, learning_rate=rate), optax.tree.scale(scale, PARAMS)
+        step, carry = stepper(LOSS, optimizer), (params, optimizer.init(params))
+        return jax.lax.fori_loop(0, 6, lambda _, carry: step(*carry, BATCH), carry)[0]
+
+    scales, rates = np.array([1.0, 0.7]), np.array([0.05, 0.5])
+    with jax.enable_x64():
+        together, alone = jax.jit(jax.vmap(run))(scales, rates), jax.jit(run)
+        for i in range(2):
+            assert_close(jax.tree.map(lambda x, i=i: x[i], together), alone(scales[i], rates[i]))
+
+
+@every_optimizer()
+@pytest.mark.parametrize(
+    ("wrap", "advice"),
+    [
+        (lambda opt: optax.masked(opt, {"hidden": False, "out": True}), "trainable="),
+        (
+            lambda opt: optax.partition({0: optax.sgd(1.0), 1: opt}, {"hidden": 0, "out": 1}),
+            "trainable=",
+        ),
+        (lambda opt: optax.MultiSteps(opt, 2), "microbatch_size="),
+    ],
+    ids=["masked", "partition", "MultiSteps"],
+)
+def test_wrappers_that_hide_something_are_refused(name, wrap, advice):
+    with pytest.raises(ValueError, match=advice):
+        wrap(build(name)).init(PARAMS)
+
+
+def test_the_step_answers_the_clipped_gradient_and_follows_a_schedule():
+    loss = quadratic(np.diag([1.0, 2.0]), [3.0, 4.0])
+    inner = krylax.newton(learning_rate=optax.linear_schedule(0.5, 0.0, 10))
+    optimizer = optax.chain(optax.clip_by_global_norm(1.0), inner, optax.scale(3.0))
+    assert_close(first_update(optimizer, loss, jnp.zeros(2))[0], 1.5 * np.array([0.6, 0.4]))
+
+
+def test_a_loop_that_knows_nothing_of_krylax():
+    loss = quadratic(np.diag([1.0, 2.0]), [3.0, 4.0])
+    optimizer, w = krylax.krylov_subspace(value_fn=loss), jnp.zeros(2)
+    assert_close(optimizer.update(jax.grad(loss)(w), optimizer.init(w), w)[0], [3, 2])

@@ -1,0 +1,93 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import krylax
+from tests.helpers import assert_close, matrix_of, normal, quadratic, stepper, train, with_spectrum
+
+SPECTRUM = np.array([100, 30, 10, *np.linspace(1, 0.5, 9)])
+H, B = with_spectrum(SPECTRUM), normal(0, 12)
+
+
+def loss(w, batch):
+    return batch * quadratic(H, B)(w)
+
+
+def history(optimizer, batches):
+    step = stepper(loss, optimizer)
+
+    def record(carry, batch):
+        carry = step(*carry, batch)
+        return carry, (carry[0], krylax.info(carry[1]))
+
+    return jax.lax.scan(record, (jnp.zeros(12), optimizer.init(jnp.zeros(12))), batches)[1]
+
+
+@pytest.mark.parametrize("units", [1e-10, 1.0, 1e10])
+def test_the_preconditioner_is_equation_17_in_any_units(units):
+    optimizer = krylax.scale_by_inferred_preconditioner(3, 10)
+    w, state = jnp.zeros(12), optimizer.init(jnp.zeros(12))
+    update = jax.jit(lambda g, state: optimizer.update(g, state, w, value_fn=loss, batch=units))
+    for seed in range(14):
+        _, state = update(normal(seed, 12), state)
+    squared = matrix_of(lambda g: update(g, state)[0], w)
+    found = np.sort(np.linalg.eigvals(squared @ H).real)[::-1]
+    assert_close(found, 10 * np.minimum(SPECTRUM, 10), 0.03)
+
+
+def test_products_are_computed_only_while_estimating():
+    optimizer = krylax.preconditioned_sgd(
+        1e-3, 1, 2, num_prior_batches=2, start_after=3, refresh_every=6
+    )
+    points, info = history(optimizer, jnp.ones(15))
+    assert info.products.tolist() == [0, 0, 0, 1, 1, 1, 1, 0, 0, 1, 1, 1, 1, 0, 0]
+    assert_close(points[0], 1e-3 * B)
+
+
+def test_under_vmap_no_product_runs_between_estimations():
+    calls = []
+
+    @jax.custom_jvp
+    def spy(w):
+        return w
+
+    @spy.defjvp
+    def _(primals, tangents):
+        jax.debug.callback(lambda: calls.append(1))
+        return primals[0], tangents[0]
+
+    optimizer, ws = krylax.preconditioned_sgd(1e-3, 1, 2, start_after=1), jnp.ones((2, 12))
+    value_fn = krylax.LeastSquares(spy)
+
+    def update(w, state):
+        return optimizer.update(w, state, w, value_fn=lambda w: value_fn(w))[1]
+
+    step, states, counts = jax.jit(jax.vmap(update)), jax.vmap(optimizer.init)(ws), []
+    for _ in range(9):
+        calls.clear()
+        states = jax.block_until_ready(step(ws, states))
+        jax.effects_barrier()
+        counts.append(len(calls))
+    assert counts[0] == counts[-1] < counts[1]
+
+
+@pytest.mark.parametrize("curvature", [0.0, -1.0, np.nan])
+def test_bad_curvature_keeps_the_last_estimate(curvature):
+    optimizer = krylax.preconditioned_sgd(
+        1e-3, layerwise=True, refresh_every=10, in_place=True, safeguard=False
+    )
+    _, info = history(optimizer, jnp.ones(20).at[10:18].set(curvature))
+    image = H @ B
+    assert info.rate[8] == pytest.approx(B @ image / (image @ image), rel=1e-3)
+    assert info.rate[19] == info.rate[8]
+
+
+@pytest.mark.parametrize("options", [{}, {"priors": "paper"}], ids=str)
+def test_it_beats_sgd_at_its_best_rate(options):
+    lowest = loss(np.linalg.solve(H, B), 1.0)
+    best, w = optax.sgd(2 / (SPECTRUM[0] + SPECTRUM[-1])), jnp.zeros(12)
+    plain = train(jax.jit(stepper(loss, best)), w, best.init(w), 1.0, 100)[0]
+    ours = history(krylax.preconditioned_sgd(0.01, 3, 8, **options), jnp.ones(100))[0][-1]
+    assert loss(ours, 1.0) - lowest < 0.3 * (loss(plain, 1.0) - lowest)

@@ -1,0 +1,110 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import krylax
+from experiments.data import nist as nist_data
+from experiments.problems import classic, nist
+from krylax import Status
+from tests.helpers import assert_close
+
+T = np.linspace(0, 1, 20, dtype=np.float32)
+DECAY = krylax.LeastSquares(lambda p, y: p[0] * jnp.exp(-p[1] * T) - y)
+
+
+def rosenbrock(w):
+    return jnp.sum(classic.rosenbrock(w) ** 2)
+
+
+def solver_in_units(residuals, optimizer=None):
+    """`solve(start, the parameters' units, the residuals' unit)`, compiled once."""
+    loss = krylax.LeastSquares(lambda x, units: units[1] * residuals(x * units[0]))
+
+    def solve(start, *units):
+        result = krylax.minimize(loss, start / units[0], optimizer, batch=units)
+        return result._replace(params=result.params * units[0], value=result.value / units[1] ** 2)
+
+    return jax.jit(solve)
+
+
+def unit_choices(size):
+    odd = 10.0 ** np.random.default_rng(0).uniform(-6, 6, size)
+    return [(np.ones(size), 1.0), (odd, 1e-9), (1 / odd, 1e9)]
+
+
+@pytest.mark.parametrize("name", nist.MODELS)
+def test_the_default_solves_nist_in_any_units(name, data_dir, x64):
+    data = nist_data.load([name], data_dir)[name]
+    solve = solver_in_units(nist.residuals(name, data))
+    for start in data.starts:
+        for units in unit_choices(len(start)):
+            result = solve(start, *units)
+            assert result.success
+            assert nist.digits(result.params, data) >= 4
+
+
+def test_krylov_dogleg_solves_nist(data_dir, x64):
+    solved = 0
+    for name, data in nist_data.load(list(nist.MODELS), data_dir).items():
+        solve = solver_in_units(nist.residuals(name, data), krylax.krylov_dogleg())
+        choices = unit_choices(len(data.certified))
+        digits = [[nist.digits(solve(s, *u).params, data) for u in choices] for s in data.starts]
+        solved += np.sum(np.array(digits) >= 4, axis=0)
+    assert min(solved) >= 51
+
+
+@pytest.mark.parametrize("name", classic.PROBLEMS)
+def test_the_default_solves_classic_problems_in_any_units(name, x64):
+    problem = classic.PROBLEMS[name]
+    solve = solver_in_units(problem.residuals)
+    for units in unit_choices(len(problem.start)):
+        result = solve(np.array(problem.start, float), *units)
+        assert result.success
+        assert np.isclose(2 * result.value, problem.minima, 1e-5, 1e-18).any()
+
+
+def test_many_fits_at_once():
+    truth = np.random.default_rng(0).uniform(0.5, 4, (1000, 2))
+    data = truth[:, :1] * np.exp(-truth[:, 1:] * T)
+    result = jax.vmap(lambda y: krylax.minimize(DECAY, jnp.ones(2), batch=y))(data)
+    assert result.success.all()
+    np.testing.assert_allclose(result.params, truth, rtol=1e-4)
+    assert set(result.message) == {Status.OK.message}
+
+
+@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.05)], ids=["lbfgs", "adam"])
+def test_plain_optax_optimizers(optimizer):
+    result = krylax.minimize(DECAY, jnp.ones(2), optimizer, batch=2 * np.exp(-3 * T))
+    assert result.success
+    assert_close(result.params, [2, 3])
+
+
+def test_a_crawling_optimizer_is_no_success():
+    result = krylax.minimize(rosenbrock, jnp.array([-1.2, 1.0]), optax.sgd(1e-12))
+    assert (result.success, result.status) == (False, Status.STALLED)
+
+
+def test_history_progress_and_the_step_limit(capfd):
+    result = krylax.minimize(
+        rosenbrock, np.array([-1, 2]), max_steps=3, history=True, progress=True
+    )
+    jax.effects_barrier()
+    assert (result.success, result.status, result.steps) == (False, Status.MAX_STEPS, 3)
+    assert (result.history[0], result.history[3]) == (104, result.value)
+    assert "step 3/3" in capfd.readouterr().err
+
+
+def test_python_numbers_and_frozen_leaves():
+    def loss(p, target):
+        return (p["a"] * p["n"] - target) ** 2 + (p["b"] - 1) ** 2
+
+    start, trainable = {"a": 0, "b": 0.0, "n": 4}, {"a": True, "b": True, "n": False}
+    result = krylax.minimize(loss, start, trainable=trainable, target=2.0)
+    assert_close(result.params, [0.5, 1, 4])
+
+
+def test_an_unknown_keyword_is_refused():
+    with pytest.raises(TypeError, match="tol"):
+        krylax.minimize(rosenbrock, jnp.ones(2), tol=1e-3)
