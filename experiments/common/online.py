@@ -32,12 +32,13 @@ def run(task: Task, method: Method, keys: Array, cycles: np.ndarray, label: str)
         control = () if isinstance(size, int) else size.init()
         return training.make_carry(method.optimizer, task.start(key)), control
 
-    def step(both: tuple, key: Array) -> tuple:
+    def step(both: tuple, key: Array, live: Array) -> tuple:
         carry, control = both
         if isinstance(size, int):
             rows, (carry, value) = size, learn(carry, task.sample(key, size))
         else:
-            carry, value = size.switch(control, lambda n: learn(both[0], task.sample(key, n)))
+            wanted = control._replace(size=control.size * live)
+            carry, value = size.switch(wanted, lambda n: learn(both[0], task.sample(key, n)))
             rows, control = control.size, size.update(control, value)
         cycles = method.cycles or krylax.info(carry[1]).products
         return (carry, control), value, rows * cycles

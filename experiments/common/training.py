@@ -66,14 +66,17 @@ class Sweep(NamedTuple):
 
 
 def sweep(
-    step: Callable[[PyTree, Array], tuple[PyTree, Array, ArrayLike]],
+    step: Callable[[PyTree, Array, Array], tuple[PyTree, Array, ArrayLike]],
     start: Callable[[Array], PyTree],
     keys: Array,
     budgets: np.ndarray,
     label: str,
     measure: Callable[[PyTree], PyTree] = lambda carry: (),
 ) -> Sweep:
-    """Runs `carry, loss, cost = step(carry, key)` from `start(key)`, for all keys under `vmap`."""
+    """Runs `carry, loss, cost = step(carry, key, live)` from `start(key)`, under `vmap`.
+
+    A run that waits for the others to reach a budget is not `live`, and its steps are dropped.
+    """
 
     def begin(key: Array) -> tuple:
         return start(jax.random.fold_in(key, 0)), jnp.int32(0), jnp.int32(0), jnp.zeros(())
@@ -81,7 +84,7 @@ def sweep(
     def advance(run: tuple, key: Array, budget: Array) -> tuple:
         def once(now: tuple) -> tuple:
             carry, steps, spent, mean = now
-            carry, loss, cost = step(carry, jax.random.fold_in(key, steps + 1))
+            carry, loss, cost = step(carry, jax.random.fold_in(key, steps + 1), spent < budget)
             mean = jnp.where(steps == run[1], loss, mean + (loss - mean) / (steps + 1 - run[1]))
             return carry, steps + 1, spent + jnp.asarray(cost, jnp.int32), mean
 

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from krylax._src import tree
+from krylax._src import sharding, tree
 from krylax._src.curvature.problem import Problem
 from krylax._src.linalg import cg, dense
 from krylax._src.status import Status
@@ -51,7 +50,7 @@ def _hessian(problem: Problem, point: PyTree) -> tuple[Operator, float]:
 def _dense(
     product: Operator, error: float, point: PyTree, gradient: PyTree, tolerance: Tolerance
 ) -> _Survey:
-    x, start = ravel_pytree(point)[0], ravel_pytree(tolerance.first_point)[0]
+    x, start = sharding.ravel(point)[0], sharding.ravel(tolerance.first_point)[0]
     matrix = dense.symmetric_matrix(product, point)
     scale, values, vectors = dense.balanced_eigh(matrix)
     slopes = tree.matmul(dense.flatten(gradient) / scale, vectors)

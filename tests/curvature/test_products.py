@@ -101,7 +101,7 @@ class Attention(nn.Module):
     def __call__(self, x):
         tokens = (x[..., 0] > 0).astype(int)
         padding = nn.make_attention_mask(jnp.ones_like(tokens), jnp.arange(3)[None] < 2)
-        return nn.SelfAttention(1)(nn.Embed(2, 2)(tokens) + x, mask=padding)
+        return nn.MultiHeadDotProductAttention(1)(nn.Embed(2, 2)(tokens) + x, mask=padding)
 
 
 class TwoHeads(nn.Module):

@@ -14,9 +14,9 @@ import pytest
 from jax.sharding import AxisType
 
 import krylax
+from tests import helpers
 from tests.helpers import (
     assert_close,
-    build,
     every_optimizer,
     network,
     network_problem,
@@ -26,8 +26,14 @@ from tests.helpers import (
 
 pytestmark = pytest.mark.usefixtures("x64")
 STEPS = 6
+# Long runs of CG amplify rounding error, and the order of a sum changes that.
+SHORT = {"hessian_free": {"max_iterations": 8}}
 P = jax.P
 SPECS = {"hidden": {"w": P(None, "model"), "b": P("model")}, "out": P("model")}
+
+
+def build(name, **options):
+    return helpers.build(name, **SHORT.get(name, {}), **options)
 
 
 def objective(**options):
@@ -78,6 +84,18 @@ def test_explicitly_sharded_data(name):
     with jax.set_mesh(mesh):
         run = jax.jit(functools.partial(several_steps, build(name), objective()))
         assert_close(run(*placed(mesh, P()))[0], expected, 1e-6)
+
+
+@every_optimizer()
+def test_explicitly_sharded_parameters_and_microbatches(name):
+    loss = krylax.LeastSquares(lambda w, x: jnp.tanh(x @ w) - 0.5, microbatch_size=6)
+    w, x = 0.1 * problem()[0]["hidden"]["w"], problem()[1]["x"]
+    mesh = jax.make_mesh((2, 2), ("data", "model"), (AxisType.Explicit,) * 2)
+    split = [jax.NamedSharding(mesh, spec) for spec in (P(None, "model"), P("data"))]
+    w, x = jax.device_put([w, x], split)
+    optimizer = build(name)
+    found = jax.eval_shape(stepper(loss, optimizer), w, optimizer.init(w), x)[0]
+    assert found.sharding.spec == P(None, "model")
 
 
 def local_steps(name, loss, params, batch):

@@ -27,10 +27,10 @@ def history(optimizer, batches):
 
 @pytest.mark.parametrize("units", [1e-10, 1.0, 1e10])
 def test_the_preconditioner_is_equation_17_in_any_units(units):
-    optimizer = krylax.scale_by_inferred_preconditioner(3, 10)
+    optimizer = krylax.scale_by_inferred_preconditioner(3, 12)
     w, state = jnp.zeros(12), optimizer.init(jnp.zeros(12))
     update = jax.jit(lambda g, state: optimizer.update(g, state, w, value_fn=loss, batch=units))
-    for seed in range(14):
+    for seed in range(16):
         _, state = update(normal(seed, 12), state)
     squared = matrix_of(lambda g: update(g, state)[0], w)
     found = np.sort(np.linalg.eigvals(squared @ H).real)[::-1]

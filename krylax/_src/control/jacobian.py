@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from krylax._src import tree
+from krylax._src import sharding, tree
 from krylax._src.curvature import batches, derivatives, replicas
 from krylax._src.curvature.convolutions import fast_convolutions
 from krylax._src.curvature.problem import Problem
@@ -38,7 +38,7 @@ class Jacobian:
         if not self.problem.objective.separable:
             return self._weighted(self._residuals(point, batch))
         by_example = self.problem.for_example(lambda one: self._residuals(point, one), batch)
-        return self._weighted(by_example.reshape(-1))
+        return self._weighted(dense.flatten(by_example))
 
     def _sweep_basis(self, piece: PyTree) -> Array:
         residuals, forward, backward = derivatives.linearize(
@@ -54,7 +54,7 @@ class Jacobian:
         return self.problem.for_example(self._sweep_basis, piece).reshape(-1, self.columns)
 
     def whole(self) -> Array:
-        return self._weighted(self._of(self.problem.batch))
+        return self._weighted(sharding.replicated(self._of(self.problem.batch)))
 
     def _pieces(self) -> batches.Pieces | None:
         """How to cut the batch so that only a block of the Jacobian exists at a time."""

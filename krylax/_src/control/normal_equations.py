@@ -5,9 +5,8 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from krylax._src import tree
+from krylax._src import sharding, tree
 from krylax._src.control.acceptance import Proposal
 from krylax._src.control.jacobian import Jacobian
 from krylax._src.curvature import derivatives
@@ -48,7 +47,7 @@ class NormalEquations:
             )
         self._model, self.scaling_memory = model, scaling_memory
         self._jacobian = jacobian = Jacobian(problem, model.point)
-        flat_gradient, self.unflatten = ravel_pytree(model.gradient)
+        flat_gradient, self.unflatten = sharding.ravel(model.gradient)
         size = jacobian.columns
         plain = problem.objective.regularizer is None and problem.axis_name is None
         self._wide = plain and jacobian.rows < size and not model.may_be_indefinite

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from krylax._src import tree, validation
+from krylax._src import sharding, tree, validation
 from krylax._src.tree import Operator, PyTree
 
 SOLVERS = ("cholesky", "qr", "svd")
@@ -29,12 +28,12 @@ def require_small(rows: int, columns: int, max_matrix_size: Any, instead: str) -
 
 
 def flatten(vector: PyTree) -> Array:
-    return ravel_pytree(vector)[0]
+    return sharding.ravel(vector)[0]
 
 
 def images(operator: Operator, like: PyTree) -> Array:
     """The images of the unit vectors as rows: the transpose of the operator's matrix."""
-    flat, unflatten = ravel_pytree(like)
+    flat, unflatten = sharding.ravel(like)
     indices = jnp.arange(flat.size)
 
     def image(index: Array) -> Array:
@@ -72,12 +71,12 @@ def balanced_eigh(matrix: Array) -> tuple[Array, Array, Array]:
 
 def gram(block: Array) -> Array:
     """BᵀB."""
-    return tree.matmul(block.T, block)
+    return tree.matmul(block.T, block, out_sharding=sharding.everywhere(block))
 
 
 def triangular_root(*blocks: Array) -> Array:
     """An upper triangular R with RᵀR = Σ BᵀB."""
-    return jnp.linalg.qr(jnp.concatenate(blocks), mode="r")
+    return jnp.linalg.qr(jnp.concatenate(sharding.replicated(blocks)), mode="r")
 
 
 class Shifted(NamedTuple):

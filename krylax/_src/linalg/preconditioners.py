@@ -6,10 +6,9 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from krylax._src import lazy, tree, validation
+from krylax._src import lazy, sharding, tree, validation
 from krylax._src.linalg import dense, low_rank, scaling, stack
 from krylax._src.tree import Operator, PyTree
 
@@ -167,7 +166,7 @@ def jacobi(*, relative: bool = True) -> Preconditioner:
         return scaling.update(memory, jnp.sqrt(exact), curvature.point), exact.size
 
     def apply(memory: scaling.ScalingMemory, vector: PyTree, damping: Array) -> PyTree:
-        flat, unflatten = ravel_pytree(vector)
+        flat, unflatten = sharding.ravel(vector)
         root = jnp.hypot(scaling.diagonal(memory), jnp.sqrt(damping))
         return unflatten(flat / root / root)
 

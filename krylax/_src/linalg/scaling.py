@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from krylax._src import tree
+from krylax._src import sharding, tree
 from krylax._src.linalg import dense
 from krylax._src.tree import PyTree
 
@@ -38,7 +37,7 @@ def update(memory: ScalingMemory, norms: Array, point: PyTree) -> ScalingMemory:
     """Takes in the norms of J's columns: the roots of the curvature's diagonal."""
     if memory.column_norms is None:
         return memory
-    flat, unflatten = ravel_pytree(point)
+    flat, unflatten = sharding.ravel(point)
     old_norms = dense.flatten(memory.column_norms)
     if memory.magnitudes is None:
         return ScalingMemory(unflatten(jnp.maximum(norms, old_norms)), None)

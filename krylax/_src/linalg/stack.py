@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from krylax._src import sharding
 from krylax._src.tree import PyTree
 
 
@@ -32,15 +33,13 @@ def put(stack: PyTree, index: ArrayLike, vector: PyTree) -> PyTree:
 
 def _contract(left: Array, right: Array, axes: int) -> Array:
     """Sums over the last `axes` axes of both."""
-    explicit = any(jax.typeof(left).sharding.spec)
-    mesh = jax.typeof(left).sharding.mesh
     dimensions = [tuple(range(x.ndim - axes, x.ndim)) for x in (left, right)]
     return jax.lax.dot_general(
         left,
         right,
         (dimensions, ((), ())),  # type: ignore[arg-type]
         precision=jax.lax.Precision.HIGHEST,
-        out_sharding=jax.NamedSharding(mesh, jax.P()) if explicit else None,
+        out_sharding=sharding.everywhere(left),
     )
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from krylax._src import lazy, tree
+from krylax._src import lazy, sharding, tree
 from krylax._src.tree import Operator, PyTree
 
 RANK = 16
@@ -70,9 +70,9 @@ def _spread(state: Whitening) -> PyTree:
 
 def _absorb(factor: Factor, side: str, matrix: Array, energy: Array) -> Factor:
     if side == "rows":
-        image = matrix @ (factor.vectors.T @ matrix).T
+        image = tree.matmul(matrix, tree.matmul(factor.vectors.T, matrix).T)
     else:
-        image = ((matrix @ factor.vectors).T @ matrix).T
+        image = tree.matmul(tree.matmul(matrix, factor.vectors).T, matrix).T
     return factor._replace(sketch=factor.sketch + image, trace=factor.trace + energy)
 
 
@@ -90,6 +90,10 @@ def _refresh(factor: Factor) -> Factor:
 
 
 def update(state: Whitening, unit_gradient: PyTree) -> Whitening:
+    return sharding.automatically(_update, state, unit_gradient)
+
+
+def _update(state: Whitening, unit_gradient: PyTree) -> Whitening:
     samples = _MEMORY * state.samples + 1
     squares = jax.tree.map(lambda s, g: s + (g * g - s) / samples, state.squares, unit_gradient)
     state = state._replace(samples=samples, squares=squares)
@@ -125,4 +129,7 @@ def inverse(state: Whitening) -> Operator:
                 x += tree.matmul(tree.matmul(x, vectors), change.T)
         return root * x.reshape(leaf.shape)
 
-    return lambda v: structure.unflatten(map(flatten, jax.tree.leaves(v), roots, lifted))
+    def apply(vector: PyTree, roots: list, lifted: list) -> PyTree:
+        return structure.unflatten(map(flatten, jax.tree.leaves(vector), roots, lifted))
+
+    return lambda vector: sharding.automatically(apply, vector, roots, lifted)

@@ -31,7 +31,7 @@ def krylov_dogleg(
     initial_radius: ArrayLike | None = None,
     max_radius: ArrayLike | None = None,
     forcing: ArrayLike | None = None,
-    boundary: str = "steihaug",
+    boundary: str = "radial",
     shrink_to_step: bool = False,
     max_iterations: int = 100,
     learning_rate: LearningRate = 1.0,
@@ -46,16 +46,16 @@ def krylov_dogleg(
     From Mizutani and Demmel, "On Iterative Krylov-Dogleg Trust-Region Steps for Solving Neural
     Networks Nonlinear Least Squares Problems". A step that raises the loss is shortened, and the
     ratio of actual to predicted reduction sets the next radius. Negative curvature is followed
-    to the edge. Their algorithm 3.1 is `krylov_dogleg(boundary="radial", shrink_to_step=True,
-    forcing=0.01, initial_radius=1.0, max_radius=1.0, preconditioner=None)`.
+    to the edge. Their algorithm 3.1 is `krylov_dogleg(shrink_to_step=True, forcing=0.01,
+    initial_radius=1.0, max_radius=1.0, preconditioner=None)`.
 
     Args:
         initial_radius: By default, the length of the first Cauchy step.
         max_radius: An upper bound on the radius.
         forcing: CG stops once its residual is this fraction of the gradient. The default is
             0.01, and zero up to 32 parameters.
-        boundary: `"steihaug"` stops where the path crosses the edge; `"radial"` scales the
-            first outside iterate back to it.
+        boundary: `"radial"` scales the first outside iterate back to the edge, and does better on
+            networks. `"steihaug"` stops where the path crosses it.
         shrink_to_step: When CG converges inside the region, makes its length the radius.
         max_iterations: The most CG iterations in a step.
         learning_rate: A number or schedule that scales the step.

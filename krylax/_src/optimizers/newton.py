@@ -5,9 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from krylax._src import tree, validation
+from krylax._src import sharding, tree, validation
 from krylax._src.control import acceptance
 from krylax._src.control.acceptance import Proposal
 from krylax._src.curvature.local_model import LocalModel
@@ -47,7 +46,7 @@ def newton(
     validation.positive("max_matrix_size", max_matrix_size)
 
     def step(model: LocalModel, memory: PyTree, rate: Array) -> Outcome:
-        gradient, unflatten = ravel_pytree(model.gradient)
+        gradient, unflatten = sharding.ravel(model.gradient)
         size, eps = gradient.size, tree.eps(gradient)
         dense.require_small(size, size, max_matrix_size, "`hessian_free()`")
         scale, values, vectors = dense.balanced_eigh(
