@@ -45,8 +45,8 @@ def somax(args: argparse.Namespace, report: Report) -> None:
     ours = functools.partial(krylax.krylov_subspace, ORDER, DAMPING)
     calls = {
         "somax": (jax.jit(peer.step), params, batch, peer.init(params), jax.random.key(0)),
-        "the same step": _call(loss, ours(safeguard=False), params, batch),
-        "with its safeguard": _call(loss, ours(), params, batch),
+        "the same step": _call(loss, ours(safeguard=False, reorthogonalize=False), params, batch),
+        "with safeguard and reorthogonalization": _call(loss, ours(), params, batch),
     }
     seconds, results = training.interleaved(calls, 5 * _REPEATS)
     for name, result in results.items():

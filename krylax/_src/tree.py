@@ -12,6 +12,8 @@ from jax.typing import ArrayLike
 PyTree = Any
 Operator = Callable[[PyTree], PyTree]
 
+_SMALL_LEAF = 2**14
+
 # TPUs and recent GPUs otherwise round the inputs of a float32 matrix product.
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
@@ -76,6 +78,19 @@ def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def _packed(tree: PyTree) -> list:
+    """The leaves, with the small ones joined: their reductions cost more to compile than to run.
+
+    With several devices, joining could move leaves between them.
+    """
+    leaves = jax.tree.leaves(tree)
+    small = [leaf for leaf in leaves if jnp.size(leaf) <= _SMALL_LEAF]
+    if len(small) < 2 or jax.device_count() > 1:
+        return leaves
+    joined = jnp.concatenate([jnp.ravel(leaf) for leaf in widen(small)])
+    return [joined, *(leaf for leaf in leaves if jnp.size(leaf) > _SMALL_LEAF)]
+
+
 def total(tree: PyTree) -> Array:
     dtype = working_dtype(tree)
     sums = [jnp.sum(leaf, dtype=dtype) for leaf in jax.tree.leaves(tree)]
@@ -84,7 +99,7 @@ def total(tree: PyTree) -> Array:
 
 def dot(x: PyTree, y: PyTree) -> Array:
     # Multiply-and-sum keeps full precision on every back end and needs no reshape.
-    return total(multiply(x, y))
+    return total(multiply(_packed(x), _packed(y)))
 
 
 def max_abs(tree: PyTree) -> Array:
@@ -101,9 +116,11 @@ def divide(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLike = 
 
 def norm(tree: PyTree) -> Array:
     """The Euclidean norm, free of overflow and underflow. Finite only if every entry is."""
-    peak = max_abs(tree)
-    unit = scale(divide(1.0, peak), tree)
-    return peak * jnp.sqrt(dot(unit, unit))
+    leaves = _packed(tree)
+    # The sum of magnitudes scales as well as their maximum would, and is much faster on CPU.
+    bound = total([jnp.abs(leaf) for leaf in leaves])
+    unit = scale(divide(1.0, bound), leaves)
+    return bound * jnp.sqrt(dot(unit, unit))
 
 
 def normalize(tree: PyTree) -> tuple[PyTree, Array]:
@@ -115,7 +132,7 @@ def normalize(tree: PyTree) -> tuple[PyTree, Array]:
 def all_finite(tree: PyTree) -> Array:
     # 0 * x is NaN unless x is finite, and sums are several times faster than `all` on CPU.
     floats = [leaf for leaf in jax.tree.leaves(tree) if is_float(leaf)]
-    return jnp.isfinite(total([0 * leaf for leaf in floats]))
+    return jnp.isfinite(total([0 * leaf for leaf in _packed(floats)]))
 
 
 def is_float(leaf: Any) -> bool:

@@ -78,6 +78,10 @@ def _distance_to_edge(it: Iterate, radius: Array) -> Array:
     return radius * tree.divide(reach, size)
 
 
+def _remember(basis: PyTree, index: ArrayLike, residual: PyTree, alignment: Array) -> PyTree:
+    return stack.put(basis, index, tree.scale(jax.lax.rsqrt(alignment), residual))
+
+
 def solve(
     operator: Operator,
     rhs: PyTree,
@@ -113,7 +117,7 @@ def solve(
         direction=direction,
         metric_x=tree.zeros_like(rhs) if has_metric else None,
         metric_direction=unit if has_metric_direction else None,
-        basis=stack.zeros(basis_size, rhs) if basis_size else None,
+        basis=_remember(stack.zeros(basis_size, rhs), 0, unit, alignment) if basis_size else None,
         alignment=alignment,
         direction_size=alignment,
         residual_norm=scale,
@@ -148,12 +152,12 @@ def solve(
 
         residual, basis = tree.add_scaled(it.residual, -alpha, image), it.basis
         if basis_size:
-            newest = tree.scale(jax.lax.rsqrt(it.alignment), it.residual)
-            basis = stack.put(basis, it.iterations, newest)
             overlap = jnp.where(flat, 0, stack.project(basis, precondition(residual)))
             residual = tree.subtract(residual, stack.combine(overlap, basis))
         preconditioned = precondition(residual)
         alignment = tree.dot(residual, preconditioned)
+        if basis_size:
+            basis = _remember(basis, it.iterations + 1, residual, alignment)
         size = jnp.sqrt(tree.dot(residual, residual) if preconditioner else alignment)
         beta = tree.divide(alignment, it.alignment)
         # After a flat direction the solve ends, and the caller wants that direction.

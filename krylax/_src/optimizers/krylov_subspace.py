@@ -25,6 +25,7 @@ def krylov_subspace(
     *,
     learning_rate: LearningRate = 1.0,
     safeguard: bool = True,
+    reorthogonalize: bool = True,
     preconditioner: Preconditioner | None = None,
     value_fn: Callable | None = None,
     curvature: str | None = None,
@@ -44,6 +45,8 @@ def krylov_subspace(
         damping: Added to the curvature of the objective as given, so it has the loss's units.
         learning_rate: A number or schedule that scales the step.
         safeguard: Shortens a step that raises its own batch's loss.
+        reorthogonalize: False is plain CG, which stores no basis and is faster, but falls behind
+            the subspace's true minimum as rounding errors grow.
 
     Example:
         >>> import jax, jax.numpy as jnp, krylax
@@ -55,9 +58,10 @@ def krylov_subspace(
     """
     validation.integer("order", order)
     validation.in_range("damping", damping)
-    validation.flags(safeguard=safeguard)
+    validation.flags(safeguard=safeguard, reorthogonalize=reorthogonalize)
     preconditioners.check(preconditioner)
     basis_size = int(order) if validation.known(order) else _BASIS_FOR_TRACED_ORDER
+    needs_basis = reorthogonalize and basis_size > 2  # CG itself keeps neighbours orthogonal.
 
     def step(model: LocalModel, memory: PyTree, rate: Array) -> Outcome:
         shift = tree.scalar(damping, model.point)
@@ -67,7 +71,7 @@ def krylov_subspace(
             tree.scale(-1, model.gradient),
             max_iterations=jnp.minimum(order, min(tree.size(model.point), 2**30)),
             preconditioner=prepared.with_damping(shift),
-            basis_size=0 if basis_size == 1 else min(basis_size, tree.size(model.point)),
+            basis_size=min(basis_size, tree.size(model.point)) if needs_basis else 0,
         )
         proposal = acceptance.from_solve(model, solved)
         verdict = acceptance.judge(model, proposal, rate, safeguard=safeguard)
