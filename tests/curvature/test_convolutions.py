@@ -62,6 +62,14 @@ def test_results_are_unchanged_and_layouts_channels_last(case):
         }
 
 
+def test_a_mesh_does_not_switch_the_rewrite_off():
+    model, kernels, x = two_layers("2-D")
+    mesh = jax.sharding.Mesh(jax.devices()[:1], ("data",))
+    kernels = jax.device_put(kernels, jax.NamedSharding(mesh, jax.P()))
+    loss = krylax.LeastSquares(model)
+    assert len(layouts(lambda ks: krylax.curvature(loss, ks, batch=x)(ks), kernels, "cpu")) == 1
+
+
 def test_a_microbatched_gradient_is_unchanged():
     model, kernels, x = two_layers("strided")
     whole, pieces = (

@@ -15,7 +15,7 @@ from krylax._src import tree
 from krylax._src.tree import PyTree
 
 _RECENT, _PAST = 10.0, 3.0  # a mean reaches back over about 1/that of the run
-_SHARE_OF_FALL = 1.5  # The allowance is this times the fall from the past to the recent mean,
+_SHARE_OF_FALL = 3.0  # The allowance is this times the fall from the past to the recent mean,
 _SHARE_OF_LOSS = 0.2  # and at most this share of the loss.
 _CREDIT = 2.0  # With no allowance, half of a step's gain must carry over to the next batch.
 _LONGEST = 1e4  # steps; beyond it the averages stop slowing down, and so can follow a change

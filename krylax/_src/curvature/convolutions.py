@@ -32,7 +32,7 @@ def _channels_last(lhs: Array, rhs: Array, params: dict[str, Any]) -> Array:
     result = lax.conv_general_dilated_p.bind(
         lhs.transpose(lhs_spec[0], *lhs_spec[2:], lhs_spec[1]),
         rhs.transpose(*rhs_spec[2:], rhs_spec[1], rhs_spec[0]),
-        **{**params, "dimension_numbers": layout},
+        **{**params, "dimension_numbers": layout, "out_sharding": None},
     )
     return result.transpose(np.argsort((out_spec[0], *out_spec[2:], out_spec[1])))
 
@@ -41,7 +41,7 @@ def _rewrite_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
     params = equation.params
     if equation.primitive.name != _CONVOLUTION:
         return equation.replace(params={name: _rewrite(value) for name, value in params.items()})
-    if params.get("out_sharding") is not None:
+    if any(any(value.aval.sharding.spec) for value in (*equation.invars, *equation.outvars)):
         return equation
 
     @jax.jit

@@ -1,5 +1,6 @@
 """What an optimizer knows about the loss around the current parameters."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,7 @@ from jax import Array
 
 from krylax._src import tree, validation
 from krylax._src.curvature import keywords, replicas
+from krylax._src.curvature.convolutions import fast_convolutions
 from krylax._src.curvature.parameters import ParameterSpace, Trainable
 from krylax._src.curvature.problem import CURVATURES, Problem
 from krylax._src.tree import Operator, PyTree
@@ -65,7 +67,8 @@ class LocalModel:
 
     def product_on_demand(self, vector: PyTree) -> PyTree:
         """Cv with a linearization of its own, for a branch that most steps do not take."""
-        return self.curvature_problem.curvature(self.point, self.kind)(vector)
+        linearize = functools.partial(self.curvature_problem.curvature, self.point, self.kind)
+        return fast_convolutions(lambda: linearize()(vector))()
 
     def squared_gradients(self) -> PyTree:
         """The examples' squared gradients, reduced as their losses are."""

@@ -161,7 +161,9 @@ class Estimator:
 
         vectors, scales = self._by_block(reduce, *evidence[1:])
         gains, speedup = (jnp.stack(part) for part in zip(*scales, strict=True))
-        size = tree.norm(survey.mean_product)
+        # A step meets one batch's curvature, so ‖Bs‖ includes the scatter between batches.
+        spread = survey.scatter * jax.lax.rsqrt(jnp.maximum(survey.samples, 1))
+        size = jnp.hypot(tree.norm(survey.mean_product), spread)
         estimate = Estimate(vectors, gains, speedup, w0 / size / size)
         return tree.select((w0 > 0) & tree.all_finite(estimate), estimate, previous)
 

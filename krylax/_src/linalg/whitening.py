@@ -19,8 +19,8 @@ RANK = 16
 _MEMORY = 0.99  # of the diagonal, a step
 _SKETCH_MEMORY = 0.6  # of the factors, a refresh
 _REFRESH_EVERY = 10
-_DIAGONAL_FLOOR = 0.1  # of a typical entry; keeps rarely used weights from taking huge steps
-_FACTOR_FLOOR = 0.01  # likewise, of a typical eigenvalue
+_DIAGONAL_FLOOR = 0.01  # of a typical entry; keeps rarely used weights from taking huge steps
+_FACTOR_FLOOR = 0.05  # likewise, of a typical eigenvalue
 _POWER = 0.5  # of each side's correlations
 
 

@@ -20,9 +20,9 @@ from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimi
 from krylax._src.status import Status
 from krylax._src.tree import PyTree
 
-_FIRST_DAMPING = 1.0  # times the curvature along the first gradient
+_FIRST_DAMPING = 10.0  # times the curvature along the first gradient
 _ADAPTATION = 0.3  # the largest change of log λ in a step on noisy batches
-_SLOW_NOISY, _SLOW_EXACT = 0.4, 0.02
+_SLOW = 0.03  # of the decrease so far; an iteration that promises less ends the solve
 
 
 class AdaptiveKrylovMemory(NamedTuple):
@@ -34,15 +34,15 @@ class AdaptiveKrylovMemory(NamedTuple):
     preconditioner: PyTree
 
 
-def _stop_when_slow(slow: Array, damping: Array, scale: Array) -> cg.Watcher:
+def _stop_when_slow(damping: Array, scale: Array) -> cg.Watcher:
     """Stops once an iteration, or all that can follow, adds little to the model's decrease."""
 
     def update(before: Array, it: cg.Iterate) -> tuple[Array, Array]:
         gain = it.iterations.astype(before.dtype) * (it.decrease - before)
-        at_most_left = 0.5 * (it.alignment * scale / damping) * scale
-        return it.decrease, jnp.minimum(gain, at_most_left) <= slow * it.decrease
+        at_most_left = 0.5 * tree.divide(it.alignment * scale, damping, jnp.inf) * scale
+        return it.decrease, jnp.minimum(gain, at_most_left) <= _SLOW * it.decrease
 
-    return cg.Watcher(jnp.zeros_like(slow), update)
+    return cg.Watcher(jnp.zeros_like(scale), update)
 
 
 def adaptive_krylov(
@@ -118,7 +118,6 @@ def adaptive_krylov(
         length = tree.scalar(momentum, probe) * last_length
         start = Proposal(probe, -tree.dot(model.gradient, probe), stiffness).times(length)
         rhs = tree.scale(-1, tree.add_scaled(model.gradient, length, image))
-        slow = tree.scalar(jnp.where(same_batch, _SLOW_EXACT, _SLOW_NOISY), probe)
         if preconditioner is None:
             metric, spent = whitening.update(memory.preconditioner, unit_gradient), 0
             solved, _ = cg.solve(
@@ -127,7 +126,7 @@ def adaptive_krylov(
                 max_iterations=max_order,
                 preconditioner=whitening.inverse(metric),
                 shift=damping,
-                watcher=_stop_when_slow(slow, damping, tree.norm(rhs)),
+                watcher=_stop_when_slow(damping, tree.norm(rhs)),
             )
         else:
             metric, spent, with_damping = preconditioners.prepare(
@@ -138,7 +137,7 @@ def adaptive_krylov(
                 rhs,
                 max_iterations=max_order,
                 preconditioner=with_damping(damping),
-                watcher=_stop_when_slow(slow, jnp.zeros_like(damping), tree.norm(rhs)),
+                watcher=_stop_when_slow(jnp.zeros_like(damping), tree.norm(rhs)),
             )
         correction = acceptance.from_solve(model, solved)
         proposal = acceptance.joined(model, start, correction)
