@@ -1,4 +1,4 @@
-"""The products that `hessian_free` needs with each preconditioner, on real convex problems."""
+"""The products that the Krylov methods need with each preconditioner, on real convex problems."""
 
 import argparse
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from experiments.common.report import Report
 from experiments.problems import convex
 from krylax import preconditioners
 
+METHODS = ("krylov_dogleg", "hessian_free")
 TOLERANCE = 1e-8  # of the first excess loss
 
 
@@ -52,14 +53,17 @@ def run(args: argparse.Namespace, report: Report) -> None:
             rank=100, refresh_every=100, seed=args.seed
         ),
     }
-    figure, panels = plots.panels(len(problems), sharey=True)
-    for label, preconditioner in training.progress(choices.items(), "preconditioners"):
-        row: dict = {"preconditioner": label}
-        for (title, problem), axes in zip(problems.items(), panels, strict=True):
-            optimizer = krylax.hessian_free(preconditioner=preconditioner)
-            products, excess = _descend(problem, optimizer, args.steps)
-            row[title] = products[-1] if excess[-1] <= TOLERANCE else np.inf
-            axes.plot(products, np.maximum(excess, TOLERANCE / 10), label=label)
-            plots.finish(axes, "products", "relative excess loss", log="y", title=title)
-        report.row(f"Products to {TOLERANCE:g} of the first excess loss, set-up included", row)
+    figure, panels = plots.panels(len(problems), len(METHODS), sharey=True)
+    for number, method in enumerate(METHODS):
+        own_panels = panels[number * len(problems) :][: len(problems)]
+        for label, preconditioner in training.progress(choices.items(), method):
+            row: dict = {"optimizer": method, "preconditioner": label}
+            for (title, problem), axes in zip(problems.items(), own_panels, strict=True):
+                optimizer = getattr(krylax, method)(preconditioner=preconditioner)
+                products, excess = _descend(problem, optimizer, args.steps)
+                row[title] = products[-1] if excess[-1] <= TOLERANCE else np.inf
+                axes.plot(products, np.maximum(excess, TOLERANCE / 10), label=label)
+                heading = f"{method}: {title}"
+                plots.finish(axes, "products", "relative excess loss", log="y", title=heading)
+            report.row(f"Products to {TOLERANCE:g} of the first excess loss, set-up included", row)
     report.save(figure)

@@ -1,0 +1,53 @@
+site_name: krylax
+site_description: Second-order optimizers for JAX
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - toc: {permalink: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            show_signature_annotations: false
+            separate_signature: true
+            docstring_options: {warnings: false}
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - Getting started: index.md
+  - Choosing an optimizer: choosing.md
+  - Objectives and curvature: objectives.md
+  - Methods:
+      - Adaptive Krylov: methods/adaptive-krylov.md
+      - Krylov subspace descent: methods/krylov-subspace.md
+      - Trust regions: methods/trust-regions.md
+      - Hessian-free: methods/hessian-free.md
+      - Inferred preconditioner: methods/inferred-preconditioner.md
+  - Recipes:
+      - optax, sweeps and checkpoints: recipes/optax.md
+      - Flax and Equinox: recipes/frameworks.md
+      - Many devices: recipes/devices.md
+      - Solvers and diagnostics: recipes/linear-algebra.md
+  - Coming from other libraries: migrating.md
+  - Guarantees and troubleshooting: guarantees.md
+  - Reproductions:
+      - Running the experiments: reproductions/index.md
+      - Schraudolph and Graepel: reproductions/schraudolph-graepel.md
+      - Mizutani and Demmel; NIST: reproductions/least-squares.md
+      - Hessian-free: reproductions/hessian-free.md
+      - de Roos and Hennig: reproductions/de-roos-hennig.md
+  - Benchmarks: benchmarks.md
+  - Architecture: architecture.md
+  - API reference: api.md

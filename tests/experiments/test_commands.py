@@ -1,0 +1,122 @@
+"""Small seeded runs of the experiments."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from experiments import __main__ as cli
+from experiments import cifar10
+from experiments.common import checkpoints
+
+
+@pytest.fixture
+def run(tmp_path):
+    def command(line):
+        report = cli.main([*line.split(), "--out-dir", str(tmp_path)])
+        assert json.loads((tmp_path / f"{report.name}.json").read_text())["tables"]
+        return report
+
+    return command
+
+
+def first_table(report):
+    return next(iter(report.tables.values()))
+
+
+@pytest.mark.parametrize("name", cli.EXPERIMENTS)
+def test_help(name, capsys):
+    with pytest.raises(SystemExit):
+        cli.parse([name, "--help"])
+    assert "--out-dir" in capsys.readouterr().out
+
+
+def test_each_order_gains_orders_of_magnitude_on_the_bowl(run, tmp_path):
+    figures = run("hilbert-bowl --runs 10 --steps 600").figures
+    first, second, third = (v["mean"][-1] for k, v in figures.items() if k.startswith("order"))
+    assert third < 0.01 * second < 1e-4 * first
+    assert (tmp_path / "hilbert-bowl.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_adaptive_batch_passes_below_the_noise_floors(run):
+    rows = first_table(run("noisy-bowl --runs 5 --cycles 60000 --fixed 10 40 --max-size 640"))
+    by_loss, by_trend, steepest, *fixed = (row["mean"] for row in rows)
+    assert max(by_loss, by_trend) < 0.3 * min(fixed)
+    assert by_loss < 0.1 * steepest
+
+
+def test_the_defaults_learn_four_regions_and_higher_orders_do_better(run):
+    tables = list(run("four-regions --runs 3 --cycles 150000").tables.values())
+    assert tables[0][0]["median"] <= 0.055
+    assert tables[1][2]["mean"] < tables[1][0]["mean"]
+
+
+def test_the_defaults_reach_97_percent_on_mnist(run, data_dir):
+    assert run("mnist --runs 1").figures["adaptive_krylov"]["accuracy"][0, -1] >= 97
+
+
+def test_the_preconditioner_beats_tuned_sgd_on_mnist(run, data_dir):
+    assert run("mnist-logistic --runs 3").figures["gain"] >= 1.5
+
+
+def test_sarcos(run, data_dir):
+    report = run("sarcos --examples 12800 --sizes 64 --runs 1")
+    assert report.tables["Claims"][0]["Held"]
+
+
+def test_parity(run):
+    rows = first_table(run("parity --bits 4 --epochs 200 --runs 2"))
+    assert all(min(row["RMSE"]) < 0.2 for row in rows if "dogleg" in row["method"])
+
+
+def test_nist(run, data_dir):
+    rows = first_table(run("nist --problems DanWood --no-optimistix"))
+    assert [row["solved of 2"] for row in rows] == [2] * 6
+
+
+def test_valley(run):
+    quadratic, _ = first_table(run("valley --steps 500"))
+    assert (quadratic["newton"], quadratic["CG"]) == (1, 2)
+
+
+def test_spectrum(run):
+    _, gauss_newton = first_table(run("spectrum --steps 2"))
+    assert gauss_newton["lowest node"] > -1e-4
+
+
+def test_soak(run):
+    (row,) = first_table(run("soak --steps 2000 --optimizers adaptive_krylov"))
+    assert row["NaN or infinite steps"] == row["left alone and reported"] > 0
+
+
+def test_autoencoder(run, idx_files, tmp_path, monkeypatch):
+    for name, content in idx_files.items():
+        (tmp_path / name).write_bytes(content)
+    monkeypatch.setattr("experiments.autoencoder.BASELINE_BATCH", 20)
+    monkeypatch.setattr("experiments.autoencoder.WIDTHS", {"small": (8, 2)})
+    report = run(f"autoencoder --data-dir {tmp_path} --seconds 1e-9 --gradient-batch 60")
+    assert report.figures["hessian_free"]["passes"][-1] > 1
+
+
+def test_cifar_resumes_bit_for_bit_on_several_devices(run, tmp_path, monkeypatch):
+    random = np.random.default_rng(0)
+    rows = {"x": random.integers(0, 256, (80, 32, 32, 3), np.uint8), "y": np.arange(80) % 10}
+    monkeypatch.setattr(cifar10.cifar10, "load", lambda _: (rows, rows))
+
+    def losses(epochs):
+        options = "--model mlp --batch-size 8 --rates 0.01 --optimizers preconditioned_sgd --shard"
+        (history,) = run(f"cifar10 {options} --epochs {epochs}").figures.values()
+        return [(epoch["training loss"], epoch["test loss"], epoch["seconds"]) for epoch in history]
+
+    begun, resumed = losses(2), losses(3)
+    shutil.rmtree(tmp_path / "cifar10-checkpoints")
+    assert resumed[:2] == begun
+    assert resumed[2][:2] == losses(3)[2][:2]
+
+
+def test_a_released_checkpoint_opens(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[1] / "fixtures" / "checkpoint-1.zip", tmp_path)
+    carry, history = checkpoints.resume(tmp_path, ({"w": np.zeros(2, np.float32)}, ()))
+    assert (carry[0]["w"].tolist(), history) == ([1, 2], [{"training loss": 0.5}])

@@ -1,0 +1,123 @@
+import functools
+import gzip
+import hashlib
+import http.server
+import io
+import shutil
+import threading
+
+import numpy as np
+import pytest
+import scipy.io
+
+from experiments.common.report import UsageError
+from experiments.data import cifar10, files, mnist, nist, sarcos, sources
+
+NIST = """Misra
+  b1 =   500   250   2.3E+02  2.7E+00
+  b2 =   1E-4  5E-4  5.5E-04  7.2E-06
+Number of Observations:   2
+Data:   y   x
+  10.07E0  77.6E0
+  14.73E0  114.9E0
+"""
+
+
+def write(folder, contents):
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, content in contents.items():
+        (folder / name).write_bytes(content)
+    return folder
+
+
+@pytest.mark.parametrize("form", ["gzipped", "dotted", "zip", "gztar"])
+def test_mnist_as_people_have_it(form, idx_files, tmp_path):
+    if form == "dotted":
+        idx_files = {k.replace("-idx", ".idx")[:-3]: gzip.decompress(v) for k, v in idx_files.items()}
+    folder = write(tmp_path / "my data" / "raw", idx_files)
+    if form in ("zip", "gztar"):
+        shutil.make_archive(tmp_path / "my data" / "mnist", form, folder)
+        shutil.rmtree(folder)
+    train, _ = mnist.load(tmp_path / "my data")
+    assert train["x"][:10].argmax(1).tolist() == train["y"][:10].tolist() == list(range(10))
+    assert train["x"].max() == 1
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[:-9], lambda b: gzip.decompress(b)[:-1], lambda b: b"<html>"]
+)
+def test_a_damaged_file_is_named(damage, idx_files, tmp_path):
+    name = "t10k-images-idx3-ubyte.gz"
+    with pytest.raises(UsageError, match=name):
+        mnist.load(write(tmp_path, idx_files | {name: damage(idx_files[name])}))
+
+
+@pytest.fixture
+def mirror(idx_files, tmp_path, monkeypatch):
+    folder = write(tmp_path / "served", idx_files)
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        sums = {k[:-3]: hashlib.sha256(gzip.decompress(v)).hexdigest() for k, v in idx_files.items()}
+        monkeypatch.setattr(mnist, "MIRROR", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setattr(mnist, "SHA256", sums)
+        monkeypatch.setattr(sources, "cache", lambda: tmp_path / "cache")
+        monkeypatch.delenv("KRYLAX_DATA", raising=False)
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        yield folder
+        server.shutdown()
+
+
+def test_the_download_happens_once(mirror):
+    first = mnist.load()
+    shutil.rmtree(mirror)
+    np.testing.assert_equal(mnist.load(), first)
+
+
+@pytest.mark.parametrize("content", [None, gzip.compress(b"other")], ids=["absent", "wrong"])
+def test_a_failed_download_leaves_nothing_and_says_what_to_do(content, mirror, tmp_path):
+    served = mirror / "train-images-idx3-ubyte.gz"
+    served.write_bytes(content) if content else served.unlink()
+    with pytest.raises(UsageError, match="Put train-images-idx3-ubyte, .* into .*cache"):
+        mnist.load()
+    assert [path for path in (tmp_path / "cache").rglob("*") if path.is_file()] == []
+
+
+def test_the_checksums_are_those_of_the_real_files(data_dir):
+    for name, file in files.find(data_dir, mnist.SHA256).items():
+        assert hashlib.sha256(file.content).hexdigest() == mnist.SHA256[name]
+    assert mnist.load(data_dir)[0]["x"].shape == (60_000, 784)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [NIST.encode(), NIST.replace("\n", "\r\n\r\n").encode("utf-8-sig"), NIST.encode("utf-16")],
+    ids=["plain", "windows", "utf-16"],
+)
+def test_nist_text(content):
+    expected = ([[500, 1e-4], [250, 5e-4]], [230, 5.5e-4], [[77.6, 114.9]], [10.07, 14.73])
+    np.testing.assert_equal(tuple(nist.parse(files.File("Misra.dat", content))), expected)
+
+
+def test_a_short_nist_file_is_named():
+    with pytest.raises(UsageError, match="Misra.dat"):
+        nist.parse(files.File("Misra.dat", NIST.encode()[:-20]))
+
+
+def test_cifar_planes_become_channels(tmp_path, monkeypatch):
+    monkeypatch.setattr(cifar10, "ROWS_PER_FILE", 1)
+    record = bytes([7] + [1] * 1024 + [2] * 1024 + [3] * 1024)
+    train, test = cifar10.load(write(tmp_path, dict.fromkeys(cifar10.NAMES, record)))
+    assert (train["y"].tolist(), test["x"][0, 5, 9].tolist()) == ([7] * 5, [1, 2, 3])
+    with pytest.raises(UsageError, match="test_batch.bin"):
+        cifar10.load(write(tmp_path, {"test_batch.bin": record[:-1]}))
+
+
+def test_sarcos_uses_the_training_file_if_there_is_one(tmp_path):
+    stream = io.BytesIO()
+    scipy.io.savemat(stream, {"rows": np.ones((10, 28))})
+    train, test, note = sarcos.load(write(tmp_path, {sarcos.TEST: stream.getvalue()}))
+    assert (len(train), len(test), "split" in note) == (8, 2, True)
+    assert len(sarcos.load(write(tmp_path, {sarcos.TRAIN: stream.getvalue()}))[0]) == 10
+    with pytest.raises(UsageError, match=sarcos.TRAIN):
+        sarcos.load(write(tmp_path, {sarcos.TRAIN: stream.getvalue()[:200]}))

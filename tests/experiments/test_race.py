@@ -1,0 +1,32 @@
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from experiments.benchmarks import race
+from experiments.problems import physics
+
+
+def test_a_curve_reads_times_and_values():
+    curve = race.Curve(np.array([0.0, 1, 2]), np.array([9.0, 3, np.nan]))
+    assert [curve.time_to(level) for level in (4, 2)] == [1, np.inf]
+    assert [curve.value_at(seconds) for seconds in (1.2, np.inf)] == [3, np.inf]
+
+
+@pytest.mark.parametrize("lbfgs", [False, True])
+def test_a_runner_stops_at_its_target(lbfgs):
+    def loss(w, rows):
+        return jnp.mean((w - rows) ** 2)
+
+    course = race.Course(loss, lambda key: jnp.zeros(()), jnp.ones(50), lambda w: abs(w - 1))
+    make = (lambda _: optax.lbfgs()) if lbfgs else optax.sgd
+    curve = race.Runner(course, make, None if lbfgs else 8, lbfgs=lbfgs).run(0, 60, 0.1, stop=1e-3)
+    assert curve.values[-1] <= 1e-3 < curve.values[-2]
+
+
+def test_the_differential_operators():
+    poisson, burgers = physics.EQUATIONS.values()
+    point = jnp.array([0.3, 0.6])
+    expected = 2 * np.pi**2 * poisson.solution(point)
+    assert poisson.operator(poisson.solution, point) == pytest.approx(expected, rel=1e-5)
+    assert burgers.operator(burgers.solution, point) == pytest.approx(0, abs=1e-5)
