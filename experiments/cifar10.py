@@ -96,7 +96,8 @@ def _train(args: argparse.Namespace, name: str, rate: float, train: dict, test: 
     fresh = jax.device_put((params, optimizer.init(params)), everywhere)
     carry, history = checkpoints.resume(folder, fresh)
     for epoch in range(len(history), args.epochs):
-        values, seconds, products = [], [], []
+        values, products = [], []
+        seconds: list[float] = []
         order = training.shuffled((args.seed, epoch), rows, args.batch_size)
         for chosen in training.progress(order, f"{name} {rate:g}, epoch {epoch + 1}"):
             batch = jax.device_put(training.take(train, chosen), by_rows)

@@ -2,7 +2,7 @@
 
 import argparse
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -70,8 +70,8 @@ def _at_equal_batches(args: argparse.Namespace, report: Report, keys: Array) -> 
     ours = runs["adaptive_krylov"]
     params = training.take(ours.carry[0][0], np.argsort(ours.measures[:, -1])[args.runs // 2])
     grid = np.mgrid[-1:1:300j, -1:1:300j]
-    points = np.moveaxis(grid, 0, -1)
-    classes = jax.numpy.argmax(FOUR_REGIONS.model.apply(params, points), -1)
+    points = jnp.moveaxis(grid, 0, -1)
+    classes = np.asarray(FOUR_REGIONS.model.apply(params, points)).argmax(-1)
     learned.pcolormesh(*grid, classes, cmap="Pastel2", vmin=0, vmax=7)
     for label_number in range(4):
         learned.contour(*grid, region(points) == label_number, [0.5], colors="k", linewidths=0.7)
@@ -80,7 +80,7 @@ def _at_equal_batches(args: argparse.Namespace, report: Report, keys: Array) -> 
 
 
 def _at_equal_cycles(args: argparse.Namespace, report: Report, keys: Array) -> None:
-    paper = {"damping": DAMPING, "safeguard": False}
+    paper: dict = {"damping": DAMPING, "safeguard": False}
     methods = {
         f"order {m}": online.Method(krylax.krylov_subspace(m, **paper), BATCH_SIZE, m)
         for m in (1, 2, 3)

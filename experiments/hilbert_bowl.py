@@ -40,7 +40,7 @@ def _step_distributions(seed: int) -> Figure:
             panel.plot(ends[:, 1], ends[:, 0], ".", color=plots.colour(label), markersize=2)
             panel.plot(point[1], point[0], "ko")
         panel.plot(0, 0, "k+")
-        limits = {"xlim": (-2.5, 2.5), "ylim": (-1.5, 1.5), "aspect": "equal"}
+        limits: dict = {"xlim": (-2.5, 2.5), "ylim": (-1.5, 1.5), "aspect": "equal"}
         plots.finish(panel, "along the valley", "across it", legend=False, title=label, **limits)
     return figure
 

@@ -17,7 +17,7 @@ from experiments.data import nist as nist_data
 from experiments.problems import nist
 
 Solver = Callable[[Callable], Callable[[np.ndarray], Any]]  # residuals -> (start -> parameters)
-TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 5000}
+TIGHT: dict[str, Any] = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 5000}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -83,7 +83,7 @@ def run(args: argparse.Namespace, report: Report) -> None:
         peers.require("optimistix")
     figure, (axes,) = plots.panels()
     for label, solver in solvers.items():
-        digits = {}
+        digits: dict[str, float] = {}
         for name, data in training.progress(datasets.items(), label):
             solve = solver(nist.residuals(name, data))
             digits |= {f"{name}/{i + 1}": _digits(solve, data.starts[i], data) for i in range(2)}
@@ -95,7 +95,9 @@ def run(args: argparse.Namespace, report: Report) -> None:
         report.row("NIST", row)
         needed = np.linspace(0, 10.5, 106)
         solved = [sum(found >= level for found in digits.values()) for level in needed]
-        ours = {"color": plots.colour(label), "linewidth": 2.5} if "kryl" in label else {}
-        axes.plot(needed, solved, "-" if ours else "--", label=label, **ours)
+        if "kryl" in label:
+            plots.curve(axes, needed, solved, label, linewidth=2.5)
+        else:
+            axes.plot(needed, solved, "--", label=label)
     plots.finish(axes, "certified digits in every parameter", "runs that reach them")
     report.save(figure)

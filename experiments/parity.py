@@ -70,6 +70,7 @@ def _trainer(problem: Parity, method: Method, epochs: int) -> Callable[[float, i
         if method.batch_size is None:
             return step(carry, data)
         order = jax.random.permutation(key, rows).reshape(-1, min(method.batch_size, rows))
+        products: Array
         carry, products = jax.lax.scan(step, carry, training.take(data, order))
         return carry, products.mean()
 

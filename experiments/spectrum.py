@@ -2,7 +2,7 @@
 
 import argparse
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 import krylax
@@ -27,7 +27,7 @@ def run(args: argparse.Namespace, report: Report) -> None:
         density = diagnostics.spectral_density(loss, params, **where)
         top = diagnostics.top_eigenpairs(loss, params, 3, **where).values
         trace = diagnostics.trace(loss, params, **where)
-        grid = jax.numpy.linspace(-0.1 * top[0], 1.1 * top[0], 600)
+        grid = jnp.linspace(-0.1 * top[0], 1.1 * top[0], 600)
         axes.plot(grid, density.smoothed(grid, float(top[0]) / 200), "k", label="density")
         axes.plot(top, np.full(3, 2e-4), "r^", label="top eigenvalues")
         plots.finish(axes, "eigenvalue", "density", log="y", ylim=(1e-4, 1e2), title=kind)

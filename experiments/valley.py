@@ -25,7 +25,7 @@ def _rosenbrock(w: Array, batch: None = None) -> Array:
     return 100 * (w[1] - w[0] ** 2) ** 2 + (1 - w[0]) ** 2
 
 
-VALLEYS = {
+VALLEYS: dict[str, tuple[Callable, tuple]] = {
     "Quadratic, condition number 50": (_quadratic, (-1.2, -0.4)),
     "Rosenbrock": (_rosenbrock, (-1.2, 1.0)),
 }
@@ -68,7 +68,7 @@ def run(args: argparse.Namespace, report: Report) -> None:
         for label, optimizer in optimizers.items():
             points, values = _path(loss, start, optimizer, args.steps)
             row[label] = int(np.argmax(values < TARGET)) if values.min() < TARGET else np.inf
-            plots.curve(axes, *points.T, label, ".-", linewidth=0.9, markersize=3)
+            plots.curve(axes, points[:, 0], points[:, 1], label, ".-", linewidth=0.9, markersize=3)
         axes.plot(1, 1, "k*", markersize=10)
         plots.finish(axes, "x", "y", title=title, xlim=(-1.6, 1.6), ylim=(-1, 1.7))
         report.row(f"Steps to a loss of {TARGET:g}", row)

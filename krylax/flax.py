@@ -5,8 +5,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import optax
 
+from krylax._src import tree
+from krylax._src.curvature import keywords
 from krylax._src.curvature.objectives import Adapter, Objective
 
 try:
@@ -34,28 +37,46 @@ class TrainState(train_state.TrainState):
     """
 
     def apply_gradients(self, *, grads: Any, **kwargs: Any) -> Self:
-        """Takes a step. A keyword that names a field, as `batch_stats` may, also replaces it."""
-        update = functools.partial(optax.with_extra_args_support(self.tx).update, **kwargs)
-        bound = self.replace(tx=optax.GradientTransformation(self.tx.init, update))
+        """Takes a step.
+
+        A keyword that names a field, as `batch_stats` may, is that field's next value, as in
+        Flax. The loss then gets the current value, which the gradient saw.
+        """
         fields = {f.name: kwargs[f.name] for f in dataclasses.fields(self) if f.name in kwargs}
+        if fields and kwargs.get("value_fn") is not None:
+            for name in set(fields) & set(keywords.resolve(None, kwargs).kwargs):
+                if not all(map(tree.is_float, jax.tree.leaves(fields[name]))):
+                    raise TypeError(
+                        f"`{name}` is both a field and a keyword of the loss, so it may be this "
+                        "step's key or the next. Rename it in the loss."
+                    )
+        current = kwargs | {name: getattr(self, name) for name in fields}
+        update = functools.partial(optax.with_extra_args_support(self.tx).update, **current)
+        bound = self.replace(tx=optax.GradientTransformation(self.tx.init, update))
         stepped = train_state.TrainState.apply_gradients(bound, grads=grads)
         return stepped.replace(**{"tx": self.tx, **fields})
 
 
 class _ModuleLoss(Adapter):
+    _graph: Any
+    _rest: Any
+
     def __init__(self, model: nnx.Module, loss: Callable, wrt: Any):
         # A copy, because the gradient's forward pass advances the random streams in place.
-        self._graph, _, self._rest = nnx.split(nnx.clone(model), wrt, ...)
-        self._wrt = wrt
+        self._graph, params, *self._rest = nnx.split(nnx.clone(model), wrt, ...)
+        self._wrt, self._count = wrt, len(jax.tree.leaves(params))
+        self._loss = loss
         if isinstance(loss, Objective):
-            self._function, self.value_fn = loss.function, loss.reparametrized(self._of_params)
+            self.value_fn = loss.reparametrized(self._of_params)
         else:
-            self._function, self.value_fn = loss, self._of_params(loss)
+            self.value_fn = self._of_params(loss)
 
     def _of_params(self, function: Callable) -> Callable:
         @functools.wraps(function)
         def wrapped(params: Any, *args: Any, **kwargs: Any) -> Any:
-            return function(nnx.merge(self._graph, params, self._rest, copy=True), *args, **kwargs)
+            if len(jax.tree.leaves(params)) != self._count:
+                raise ValueError("Give `nnx_objective` the same `wrt=` as the `nnx.Optimizer`.")
+            return function(nnx.merge(self._graph, params, *self._rest, copy=True), *args, **kwargs)
 
         return wrapped
 
@@ -64,7 +85,10 @@ class _ModuleLoss(Adapter):
             return self.value_fn(model, *args, **kwargs)
         result = self.value_fn(nnx.state(model, self._wrt), *args, **kwargs)
         # Run for its effect on the module's state. Under `jit`, XLA merges the two passes.
-        self._function(model, *args, **kwargs)
+        if isinstance(self._loss, Objective):
+            self._loss.run(model, args[0] if args else kwargs.pop("batch", None), kwargs)
+        else:
+            self._loss(model, *args, **kwargs)
         return result
 
 

@@ -36,8 +36,9 @@ wrong_sine.defjvp(lambda x, t: (jnp.sin(x[0]), 2 * jnp.cos(x[0]) * t[0]))
         krylax.LeastSquares(lambda w, batch: model(w, batch) - model(W, batch)),
         lambda w, batch: 1e-15 * model(w, batch).sum(),
         lambda w, batch: (batch @ w).sum(),
+        krylax.LeastSquares(lambda w, x: x.astype(jnp.bfloat16) @ w.astype(jnp.bfloat16)),
     ],
-    ids=["in pieces", "at the optimum", "tiny", "linear"],
+    ids=["in pieces", "at the optimum", "tiny", "linear", "bfloat16 inside"],
 )
 def test_a_sound_loss_passes(loss):
     report = krylax.check(loss, W, batch=X)

@@ -105,6 +105,50 @@ def test_python_numbers_and_frozen_leaves():
     assert_close(result.params, [0.5, 1, 4])
 
 
+@pytest.mark.parametrize("through_chain", [False, True])
+def test_a_given_optimizer_respects_frozen_leaves(through_chain):
+    def loss(p):
+        return (p["a"] + p["b"] - 3) ** 2 + 0.1 * (p["a"] - p["b"]) ** 2
+
+    mask = {"a": True, "b": False}
+    given = {"optimizer": krylax.newton(), "trainable": mask}
+    if through_chain:
+        given = {"optimizer": optax.chain(optax.clip(100.0), krylax.newton(trainable=mask))}
+    result = krylax.minimize(loss, {"a": 0, "b": 1}, **given)
+    assert result.success
+    assert_close(result.params, [2.1 / 1.1, 1])
+
+
+@pytest.mark.parametrize("size", [5, 300])
+def test_a_stiff_block_does_not_excuse_the_rest(size):
+    target = jnp.linspace(1, 2, size)
+    loss = krylax.LeastSquares(lambda p: (1e4 * (3 * p["a"] - target), 0.1 * (p["b"] - 1)))
+    result = krylax.minimize(loss, {"a": jnp.zeros(size), "b": -5.0}, krylax.krylov_dogleg())
+    assert result.success == (abs(result.params["b"] - 1) < 0.1)
+
+
+NOT_MINIMA = {
+    "inflection": (lambda x: x**3, 1.0, {}),
+    "offset": (lambda w: rosenbrock(w) + 1e7, np.float32([-1.2, 1]), {"max_steps": 10}),
+    "one large leaf": (
+        lambda p: jnp.sum((p[0] - 1) ** 2) + (p[1] - 1e6) ** 2,
+        (np.zeros(300, np.float32), 1e6),
+        {"optimizer": optax.sgd(1e-4), "max_steps": 3},
+    ),
+    "one coarse leaf": (
+        lambda p: rosenbrock(p[0]) + 1 + (p[1].astype(jnp.float32) - 1) ** 2,
+        (np.float32([-1.2, 1]), jnp.ones((), jnp.bfloat16)),
+        {"max_steps": 2},
+    ),
+}
+
+
+@pytest.mark.parametrize("case", NOT_MINIMA)
+def test_no_false_success(case):
+    loss, start, options = NOT_MINIMA[case]
+    assert not krylax.minimize(loss, start, **options).success
+
+
 def test_an_unknown_keyword_is_refused():
     with pytest.raises(TypeError, match="tol"):
         krylax.minimize(rosenbrock, jnp.ones(2), tol=1e-3)

@@ -31,7 +31,7 @@ def run(
         passes = range(steps[-1] // max(1, rows // batch_size) + 1)
         return np.concatenate([training.shuffled((seed, n), rows, batch_size) for n in passes])
 
-    def over_runs(function: Callable, by_rate: tuple, by_seed: tuple) -> Callable:
+    def over_runs(function: Callable, by_rate: tuple, by_seed: tuple) -> Any:
         return jax.jit(jax.vmap(jax.vmap(function, by_seed), by_rate))
 
     def begin(rate: Array, seed: Array) -> training.Carry:

@@ -60,10 +60,10 @@ def classifier(apply: Callable, **options: Any) -> krylax.Composite:
     )
 
 
-def accuracy(logits: Array, batch: dict[str, Array]) -> Array:
+def accuracy(logits: Any, batch: dict[str, Any]) -> Array:
     return jnp.mean(logits.argmax(-1) == batch["y"])
 
 
 def weight_decay(strength: float) -> Callable[[Any], Array]:
     """The regularizer whose gradient is `strength` times the weights."""
-    return lambda params: 0.5 * strength * sum(jnp.sum(w * w) for w in jax.tree.leaves(params))
+    return lambda params: 0.5 * strength * optax.tree.sum(jax.tree.map(jnp.square, params))

@@ -30,7 +30,7 @@ def _two_peaks(b: Array, x: Array) -> Array:
 def _rational(b: Array, x: Array) -> Array:
     degree = len(b) // 2
     above = sum(b[i] * x**i for i in range(degree + 1))
-    return above / (1 + sum(b[degree + i] * x**i for i in range(1, degree + 1)))
+    return jnp.divide(above, 1 + sum(b[degree + i] * x**i for i in range(1, degree + 1)))
 
 
 def _enso(b: Array, x: Array) -> Array:

@@ -46,7 +46,9 @@ def compiled_call(function: Callable[..., T], *args: tree.PyTree) -> T:
     leaves, structure = jax.tree.flatten(args)
 
     def with_arrays(arrays: dict[int, Array]) -> T:
-        return function(*structure.unflatten(arrays.get(i, x) for i, x in enumerate(leaves)))
+        return function(
+            *jax.tree.unflatten(structure, [arrays.get(i, x) for i, x in enumerate(leaves)])
+        )
 
     def is_array(leaf: object) -> bool:
         return isinstance(leaf, Array) or (

@@ -90,17 +90,17 @@ class _Run(NamedTuple):
     history: Array | None
 
 
-def _pick(problem: Problem, trainable: Trainable) -> optax.GradientTransformation:
+def _pick(problem: Problem) -> optax.GradientTransformation:
     size, objective = tree.size(problem.space.point), problem.objective
     if isinstance(objective, LeastSquares):
         rows = problem.count
         wide = rows < size and objective.regularizer is None
         held = rows if wide else size if objective.separable else max(rows, size)
         if (rows if wide else size) <= 3000 and held * size <= dense.MAX_MATRIX_SIZE:
-            return levenberg_marquardt("qr" if size <= 32 else "cholesky", trainable=trainable)
+            return levenberg_marquardt("qr" if size <= 32 else "cholesky")
     if isinstance(objective, Plain) and size <= 100:
-        return newton(trainable=trainable)
-    return krylov_dogleg(trainable=trainable)
+        return newton()
+    return krylov_dogleg()
 
 
 def _falls_below(problem: Problem, run: _Run, level: Array) -> Array:
@@ -147,8 +147,11 @@ def _iterate(
         runaway = (value < -(limits.max**0.9)) | (tree.max_abs(point) > limits.max**0.45)
         if bar:
             bar.show(steps, value)
+        kept = tree.select(broken, run[:3], (point, value, gradient))
         return _Run(
-            *tree.select(broken, run[:3], (point, value, gradient)),
+            point=kept[0],
+            value=kept[1],
+            gradient=kept[2],
             state=state,
             best_point=tree.select(better, point, run.best_point),
             best_value=jnp.where(better, value, run.best_value),
@@ -223,8 +226,9 @@ def minimize(
     """Minimizes a deterministic loss, and returns a `Result`. Works under `jit` and `vmap`.
 
     Success is judged apart from the optimizer, by the true Hessian: a Newton step would change
-    no parameter by more than `atol + rtol |x|`, or lower the loss by no more than rounding
-    error, and no direction curves downwards. Above 256 parameters the step is judged by its norm.
+    no parameter by more than `atol + rtol |x|`, or be short and lower the loss by no more than
+    rounding error, and no direction leads downwards. Each call compiles: for many fits, put it
+    inside `jit` or `vmap`.
 
     Args:
         value_fn: A scalar function of the parameters, or an objective.
@@ -256,24 +260,29 @@ def minimize(
             f"`optimizer` must be an optax transformation, such as `krylax.newton()`, but is "
             f"{optimizer!r}. Data go in as `batch=...`."
         )
-    trainable = trainable_of(optimizer) if trainable is None else trainable
+    if reserved := {"value", "grad"} & set(kwargs):
+        raise TypeError(f"optax reserves the keywords {sorted(reserved)}. Rename them in the loss.")
+    if trainable is None and optimizer is not None:
+        trainable = trainable_of(optimizer, params)
     bar = ProgressBar(max_steps) if progress else None
 
     def solve(params: PyTree, kwargs: dict[str, Any]) -> Any:
         space = ParameterSpace(params, trainable)
-        problem = problems(keywords.resolve(value_fn, kwargs, strict=True), space)[0]
-        chosen = optax.with_extra_args_support(optimizer or _pick(problem, trainable))
-        state = chosen.init(params)
-        extra = {"value_fn": value_fn, **kwargs}
-        if not find_info(state):
-            extra = {"value_fn": lambda params: problem.value(space.vector(params, "params"))}
+        call = keywords.resolve(value_fn, kwargs, strict=True)
+        problem = problems(call, space)[0]
+        chosen = optax.with_extra_args_support(optimizer or _pick(problem))
+        # The optimizer sees only the trainable leaves, and a loss of those.
+        state = chosen.init(space.trained(space.point))
+        extra: dict[str, Any] = {"value_fn": problem.value}
+        if find_info(state):
+            extra = {**kwargs, "value_fn": call.objective.reparametrized(space.close_over_frozen)}
 
         def update(point: PyTree, value: Array, gradient: PyTree, state: PyTree) -> tuple:
-            grads = space.updates(gradient)
+            grads = space.trained(gradient)
             updates, state = chosen.update(
-                grads, state, space.params(point), value=value, grad=grads, **extra
+                grads, state, space.trained(point), value=value, grad=grads, **extra
             )
-            return space.vector(updates, "updates"), state
+            return tree.cast(updates, space.dtype), state
 
         relative = tree.scalar(space.eps ** (2 / 3) if rtol is None else rtol, space.point)
         absolute = tree.scalar(atol, space.point)

@@ -143,7 +143,10 @@ def random_like(key: Array, like: PyTree, sampler: Callable = jax.random.normal)
     leaves, structure = jax.tree.flatten(like)
     keys = jax.random.split(key, len(leaves))
     # Adding to zeros_like hands each sample the sharding of its leaf.
-    return structure.unflatten(
-        jnp.zeros_like(leaf) + sampler(keys[i], shape=leaf.shape, dtype=leaf.dtype)
-        for i, leaf in enumerate(leaves)
+    return jax.tree.unflatten(
+        structure,
+        [
+            jnp.zeros_like(leaf) + sampler(keys[i], shape=leaf.shape, dtype=leaf.dtype)
+            for i, leaf in enumerate(leaves)
+        ],
     )

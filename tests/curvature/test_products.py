@@ -178,6 +178,26 @@ def test_working_memory_does_not_grow_with_the_rows(name):
     assert large <= 1.5 * small
 
 
+def test_a_float16_model_does_not_overflow_on_a_large_batch():
+    x = np.full((4096, 2), 4, np.float16)
+    loss = krylax.Composite(
+        lambda w, x: x @ w.astype(jnp.float16), lambda y, _: (y.astype(jnp.float32) - 1) ** 2
+    )
+    assert_close(krylax.curvature(loss, jnp.zeros(2), batch=x)(jnp.ones(2)), [64, 64], 1e-2)
+
+
+def test_targets_outside_a_separable_batch_are_refused():
+    loss = krylax.LeastSquares(lambda w, x: x @ w - BATCH["y"], separable=True)
+    with pytest.raises(ValueError, match="per example into the batch"):
+        first_update(krylax.levenberg_marquardt(), loss, jnp.ones(4), batch=BATCH["x"])
+
+
+def test_a_batch_that_the_loss_would_ignore_is_refused():
+    optimizer, w = krylax.krylov_subspace(), jnp.ones(())
+    with pytest.raises(TypeError, match="data="):
+        optimizer.update(w, optimizer.init(w), w, value_fn=lambda w, data=1: w * data, batch=2)
+
+
 def test_aux_is_pieced_together():
     def model(params, batch):
         outputs = network(params, batch)

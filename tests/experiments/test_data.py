@@ -33,7 +33,9 @@ def write(folder, contents):
 @pytest.mark.parametrize("form", ["gzipped", "dotted", "zip", "gztar"])
 def test_mnist_as_people_have_it(form, idx_files, tmp_path):
     if form == "dotted":
-        idx_files = {k.replace("-idx", ".idx")[:-3]: gzip.decompress(v) for k, v in idx_files.items()}
+        idx_files = {
+            k.replace("-idx", ".idx")[:-3]: gzip.decompress(v) for k, v in idx_files.items()
+        }
     folder = write(tmp_path / "my data" / "raw", idx_files)
     if form in ("zip", "gztar"):
         shutil.make_archive(tmp_path / "my data" / "mnist", form, folder)
@@ -58,7 +60,9 @@ def mirror(idx_files, tmp_path, monkeypatch):
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        sums = {k[:-3]: hashlib.sha256(gzip.decompress(v)).hexdigest() for k, v in idx_files.items()}
+        sums = {
+            k[:-3]: hashlib.sha256(gzip.decompress(v)).hexdigest() for k, v in idx_files.items()
+        }
         monkeypatch.setattr(mnist, "MIRROR", f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setattr(mnist, "SHA256", sums)
         monkeypatch.setattr(sources, "cache", lambda: tmp_path / "cache")

@@ -136,6 +136,16 @@ def test_shard_map_without_an_axis_name_is_refused():
         jax.shard_map(local, mesh=mesh, in_specs=(P(), P("data")), out_specs=P())(*problem())
 
 
+def test_a_loss_that_reduces_over_the_axis_is_refused():
+    def loss(params, batch):
+        return jax.lax.pmean(objective()(params, batch), "data")
+
+    mesh = jax.make_mesh((4,), ("data",), (AxisType.Auto,))
+    local = functools.partial(several_steps, krylax.krylov_subspace(axis_name="data"), loss)
+    with pytest.raises(ValueError, match="already reduces"):
+        jax.shard_map(local, mesh=mesh, in_specs=(P(), P("data")), out_specs=P())(*problem())
+
+
 def collectives(text):
     return re.findall(r" (all-reduce|all-gather|all-to-all|collective-permute)(?:-start)?\(", text)
 

@@ -53,6 +53,15 @@ def test_linen_with_dropout_and_batch_norm(name):
     assert state.step == 1
 
 
+def test_the_loss_sees_a_fields_current_value_and_a_key_is_refused():
+    state = State.create(apply_fn=None, params={"w": 0.0}, tx=krylax.newton(), batch_stats=2.0)
+    given = {"grads": {"w": -4.0}, "value_fn": lambda p, batch_stats: (p["w"] - batch_stats) ** 2}
+    stepped = jax.jit(lambda: state.apply_gradients(**given, batch_stats=-5.0))()
+    assert (stepped.params["w"], stepped.batch_stats) == (pytest.approx(2), -5)
+    with pytest.raises(TypeError, match="Rename"):
+        state.apply_gradients(**given, batch_stats=jax.random.key(0))
+
+
 class Module(nnx.Module):
     def __init__(self):
         rngs = nnx.Rngs(0)

@@ -30,7 +30,7 @@ class Proposal(NamedTuple):
 
     def times(self, factor: ArrayLike) -> "Proposal":
         return Proposal(
-            tree.scale(factor, self.step), factor * self.slope, factor * (factor * self.bend)
+            tree.scale(factor, self.step), self.slope * factor, (self.bend * factor) * factor
         )
 
 
@@ -124,11 +124,11 @@ def search(
         shrink: A fixed backtracking factor. By default a parabola chooses it.
     """
     zero = jnp.zeros_like(model.value)
-    sound = sound & jnp.isfinite(model.value) & jnp.isfinite(model.gradient_norm)
+    sound = jnp.isfinite(model.value) & jnp.isfinite(model.gradient_norm) & sound
 
     def keep_trying(last: _Trial) -> Array:
         hopeless = (last.number > 0) & (jnp.abs(last.predicted) <= model.resolution)
-        return sound & ~last.accepted & ~hopeless & (last.number < MAX_TRIALS)
+        return ~last.accepted & sound & ~hopeless & (last.number < MAX_TRIALS)
 
     def attempt(last: _Trial) -> _Trial:
         fraction, is_first = last.fraction * last.shortening, last.number == 0
@@ -137,7 +137,7 @@ def search(
         decrease = model.decrease(proposal.step)
         enough = decrease >= sufficient * jnp.maximum(proposal.slope, 0)
         # A tie counts only at first: any step, shortened far enough, changes nothing.
-        accepted = fit & jnp.isfinite(decrease) & enough & ((decrease > 0) | is_first)
+        accepted = jnp.isfinite(decrease) & fit & enough & ((decrease > 0) | is_first)
         vertex = jnp.clip(tree.divide(0.5 * proposal.slope, proposal.slope - decrease), 0.1, 0.5)
         if shrink is not None:
             # A fixed factor is too slow for a step that is off by orders of magnitude.

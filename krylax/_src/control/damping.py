@@ -45,5 +45,7 @@ def marquardt(damping: Array, verdict: Verdict) -> Array:
 
 def nielsen(damping: Array, verdict: Verdict) -> Array:
     """Nielsen's smooth ratio test, with the same rule for steps too small to measure."""
-    factor = jnp.clip(1 - (2 * verdict.last_ratio - 1) ** 3, 0.1, 2)
+    # Right after a rejection, a full drop would only bring the next one.
+    least = tree.scalar(jnp.where(verdict.fraction < 1, 0.6, 1 / 3), damping)
+    factor = jnp.clip(1 - (2 * verdict.last_ratio - 1) ** 3, least, 2)
     return damping * jnp.where(verdict.measurable, factor, 0.1)

@@ -32,6 +32,8 @@ class NormalEquations:
         sound: Whether the curvature is finite.
     """
 
+    _root: Array | None
+
     def __init__(
         self,
         model: LocalModel,

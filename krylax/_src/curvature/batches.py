@@ -94,6 +94,11 @@ class Pieces:
         def join(whole: jax.ShapeDtypeStruct, *stacks: Array) -> Array:
             if whole.shape != stacks[0].shape[1:]:
                 rest = whole.shape[1:]
+                if rest != stacks[0].shape[2:] or whole.shape[0] != self.rows:
+                    raise ValueError(
+                        f"A leaf of `aux` has shape {whole.shape}. With `microbatch_size`, the "
+                        "examples must lie along its first axis alone."
+                    )
                 blocked = [
                     stack.reshape(count, self.blocks, rows // self.blocks, *rest)
                     .swapaxes(0, 1)

@@ -41,7 +41,8 @@ def _rewrite_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
     params = equation.params
     if equation.primitive.name != _CONVOLUTION:
         return equation.replace(params={name: _rewrite(value) for name, value in params.items()})
-    if any(any(value.aval.sharding.spec) for value in (*equation.invars, *equation.outvars)):
+    types: list[Any] = [value.aval for value in (*equation.invars, *equation.outvars)]
+    if any(any(kind.sharding.spec) for kind in types):
         return equation
 
     @jax.jit
@@ -83,7 +84,9 @@ def fast_convolutions(function: Callable) -> Callable:
 
     def wrapped(*args: PyTree, **kwargs: PyTree) -> PyTree:
         program, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
-        return jax.tree.structure(shapes).unflatten(core.jaxpr_as_fun(_rewrite(program))())
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), core.jaxpr_as_fun(_rewrite(program))()
+        )
 
     return wrapped
 

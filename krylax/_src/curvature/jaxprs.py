@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 
 from krylax._src.tree import PyTree
@@ -18,6 +19,15 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
 
 def uses(jaxpr: core.Jaxpr, primitive_prefix: str) -> bool:
     return any(eqn.primitive.name.startswith(primitive_prefix) for eqn in equations(jaxpr))
+
+
+def half_precision_eps(function: Callable, point: PyTree) -> float:
+    """The rounding error of the coarsest 16-bit arithmetic in `function`, or zero."""
+    results = (
+        var for eqn in equations(jax.make_jaxpr(function)(point).jaxpr) for var in eqn.outvars
+    )
+    dtypes = {str(getattr(var.aval, "dtype", None)) for var in results}
+    return max((float(jnp.finfo(name).eps) for name in dtypes & {"bfloat16", "float16"}), default=0)
 
 
 def is_reverse_only(function: Callable, point: PyTree) -> bool:

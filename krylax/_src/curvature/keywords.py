@@ -60,6 +60,16 @@ def resolve(default_fn: Callable | None, keywords: dict[str, Any], *, strict: bo
     if isinstance(objective, Plain):
         if batch is not None and not takes_any and all(p.name != "batch" for p in named):
             batch, unused = None, ["batch"]
+            for p in named:
+                if (
+                    p.kind is not p.KEYWORD_ONLY
+                    and p.default is not p.empty
+                    and p.name not in given
+                ):
+                    raise TypeError(
+                        f"The loss does not take `batch`, and would use its default `{p.name}`. "
+                        f"Pass `{p.name}=...` instead."
+                    )
         named = [p for p in named if p.name != "batch" or batch is None]
     elif batch is not None:
         named = named[1:] if named and named[0].kind is not named[0].KEYWORD_ONLY else named

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from krylax._src import tree, validation
-from krylax._src.curvature import keywords, replicas
+from krylax._src.curvature import jaxprs, keywords, replicas
 from krylax._src.curvature.convolutions import fast_convolutions
 from krylax._src.curvature.parameters import ParameterSpace, Trainable
 from krylax._src.curvature.problem import CURVATURES, Problem
@@ -130,4 +130,6 @@ def problems(
 ) -> tuple[Problem, Problem]:
     """The loss on its batch, and on the batch that gives the curvature."""
     problem = Problem(call.objective, space, call.batch, call.kwargs, axis_name)
+    # Parameters in float32 may still feed a model that computes in 16 bits.
+    space.eps = max(space.eps, jaxprs.half_precision_eps(problem.value, space.point))
     return problem, problem if call.curvature_batch is None else problem.on(call.curvature_batch)

@@ -1,5 +1,6 @@
 """The map between a user's parameters and the vectors that the solvers work on."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -70,21 +71,25 @@ class ParameterSpace:
         )
 
     def _keep(self, leaves: list[Any]) -> PyTree:
-        return self._structure.unflatten(
-            leaf if flag else None for leaf, flag in zip(leaves, self._flags, strict=True)
+        return jax.tree.unflatten(
+            self._structure,
+            [leaf if flag else None for leaf, flag in zip(leaves, self._flags, strict=True)],
         )
 
     def _fill(self, vector: PyTree, frozen: Callable[[Any], Any]) -> PyTree:
-        trained = iter(jax.tree.leaves(tree.cast_like(vector, self._trained)))
-        return self._structure.unflatten(
-            next(trained) if flag else frozen(leaf)
-            for leaf, flag in zip(self._leaves, self._flags, strict=True)
+        trained = iter(jax.tree.leaves(self.trained(vector)))
+        return jax.tree.unflatten(
+            self._structure,
+            [
+                next(trained) if flag else frozen(leaf)
+                for leaf, flag in zip(self._leaves, self._flags, strict=True)
+            ],
         )
 
     def vector(self, like_params: PyTree, name: str) -> PyTree:
         """The trainable part of a pytree that must be shaped like the parameters."""
         leaves, structure = jax.tree.flatten(like_params)
-        if structure != self._structure:
+        if structure != self._structure:  # type: ignore[operator]
             raise ValueError(
                 f"`{name}` must have the tree structure of `params`, {self._structure}, but has "
                 f"{structure}. Differentiate with respect to the `params` that you pass."
@@ -97,8 +102,21 @@ class ParameterSpace:
             )
         return tree.cast(kept, self.dtype)
 
+    def trained(self, vector: PyTree) -> PyTree:
+        """The vector in the parameters' own dtypes."""
+        return tree.cast_like(vector, self._trained)
+
     def params(self, point: PyTree) -> PyTree:
         return self._fill(point, lambda leaf: leaf)
+
+    def close_over_frozen(self, function: Callable) -> Callable:
+        """Turns a function of the parameters into one of the trainable leaves."""
+
+        @functools.wraps(function)
+        def of_trained(trained: PyTree, *args: Any, **kwargs: Any) -> Any:
+            return function(self.params(trained), *args, **kwargs)
+
+        return of_trained
 
     def updates(self, step: PyTree) -> PyTree:
         return self._fill(
@@ -108,7 +126,7 @@ class ParameterSpace:
 
     def moved(self, point: PyTree, step: PyTree) -> PyTree:
         """`point + step`, rounded just as `optax.apply_updates` will round it."""
-        return tree.add(point, tree.cast(tree.cast_like(step, self._trained), self.dtype))
+        return tree.add(point, tree.cast(self.trained(step), self.dtype))
 
 
 def with_float_leaves(params: PyTree, trainable: Trainable) -> PyTree:
@@ -121,4 +139,4 @@ def with_float_leaves(params: PyTree, trainable: Trainable) -> PyTree:
         return jnp.asarray(leaf, jnp.result_type(leaf if exact else float))
 
     leaves, structure = jax.tree.flatten(params)
-    return structure.unflatten(map(convert, leaves, _flags(params, trainable)))
+    return jax.tree.unflatten(structure, map(convert, leaves, _flags(params, trainable)))

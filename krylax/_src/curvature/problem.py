@@ -16,6 +16,7 @@ from krylax._src.curvature.parameters import ParameterSpace
 from krylax._src.tree import Operator, PyTree
 
 CURVATURES = (None, "hessian", "gauss_newton", "finite_difference")
+_ENTRIES_AT_ONCE = 2**22  # of per-example gradients
 
 
 class Problem:
@@ -65,23 +66,38 @@ class Problem:
     def penalty(self, point: PyTree) -> Array:
         return tree.scalar(self.objective.penalty(self.space.params(point)), point)
 
-    def reduce(self, function: Callable[[PyTree], PyTree]) -> PyTree:
-        """The weighted sum of `function` over every piece of every replica's batch."""
+    def reduce(self, function: Callable[[PyTree], PyTree], weighted: bool = False) -> PyTree:
+        """The weighted sum of `function` over every piece of every replica's batch.
+
+        Derivatives come already `weighted`, because in a float16 model their sums overflow.
+        """
         sums = tree.cast(self.objective.sweep(function, self.batch), self.space.dtype)
-        return tree.scale(self.weight, replicas.total(sums, self.axis_name))
+        sums = replicas.total(sums, self.axis_name)
+        return sums if weighted else tree.scale(self.weight, sums)
+
+    def _weighted_loss(self, point: PyTree, piece: PyTree) -> Array:
+        return self.weight * self.loss(point, piece)
 
     def value(self, point: PyTree) -> Array:
-        return self.reduce(lambda piece: self.loss(point, piece)) + self.penalty(point)
+        def local(piece: PyTree) -> Array:
+            value = self.loss(point, piece)
+            if self._varying and not replicas.varying_axes(value):
+                raise ValueError(
+                    "`value_fn` already reduces over the replicas, and `axis_name` would count "
+                    "that twice. Give the optimizer the loss of the local batch."
+                )
+            return value
+
+        return self.reduce(local) + self.penalty(point)
 
     def gradient(self, point: PyTree) -> PyTree:
-        gradient = self.reduce(
-            lambda piece: fast_convolutions(jax.grad(self.loss))(self.own(point), piece)
-        )
+        local = fast_convolutions(jax.grad(self._weighted_loss))
+        gradient = self.reduce(lambda piece: local(self.own(point), piece), weighted=True)
         if self.objective.regularizer is None:
             return gradient
         return tree.add(gradient, jax.grad(self.penalty)(point))
 
-    def prepare(self, build: Callable[[PyTree], Callable]) -> Callable:
+    def prepare(self, build: Callable[[PyTree], Callable], weighted: bool = False) -> Callable:
         """`reduce` for a function whose set-up, `build(piece)`, is worth keeping between calls.
 
         A batch that fits is set up here, once. Micro-batches are set up anew in every sweep,
@@ -89,10 +105,10 @@ class Problem:
         """
         if self.objective.is_swept(self.batch):
             return lambda x: self.reduce(
-                lambda piece: fast_convolutions(lambda: build(piece)(self.own(x)))()
+                lambda piece: fast_convolutions(lambda: build(piece)(self.own(x)))(), weighted
             )
         function = fast_convolutions(build(self.batch))
-        return lambda x: self.reduce(lambda _: function(self.own(x)))
+        return lambda x: self.reduce(lambda _: function(self.own(x)), weighted)
 
     def decrease_from(self, point: PyTree) -> Callable[[PyTree], Array]:
         """The function `step -> f(point) - f(point + step)`."""
@@ -119,7 +135,7 @@ class Problem:
                 "the loss as `krylax.Composite` or `krylax.LeastSquares`."
             )
         build = self._hessian if self.may_be_indefinite(kind) else self._gauss_newton
-        product = self.prepare(functools.partial(build, self.own(point)))
+        product = self.prepare(functools.partial(build, self.own(point)), weighted=True)
         if self.space.eps > tree.eps(point):
             product = _at_unit_scale(product)
         if self.objective.regularizer is None:
@@ -131,7 +147,7 @@ class Problem:
         return kind in ("hessian", "finite_difference") or isinstance(self.objective, Plain)
 
     def _hessian(self, point: PyTree, piece: PyTree) -> Operator:
-        return derivatives.hessian(lambda x: self.loss(x, piece), point)
+        return derivatives.hessian(lambda x: self._weighted_loss(x, piece), point)
 
     def _gauss_newton(self, point: PyTree, piece: PyTree) -> Operator:
         outputs = self.outputs(point, piece)
@@ -143,16 +159,25 @@ class Problem:
         def loss_of(floats: list[Array]) -> Array:
             remaining = iter(floats)
             merged = [next(remaining) if tree.is_float(leaf) else leaf for leaf in leaves]
-            return tree.total(self.objective.losses(structure.unflatten(merged), piece))
+            return self.weight * tree.total(
+                self.objective.losses(jax.tree.unflatten(structure, merged), piece)
+            )
 
         floats, forward, backward = derivatives.linearize(float_outputs, point)
         if isinstance(self.objective, LeastSquares):
-            return lambda vector: backward(forward(vector))
+            return lambda vector: backward(tree.scale(self.weight, forward(vector)))
         loss_curvature = derivatives.hessian(loss_of, floats)
         return lambda vector: backward(loss_curvature(forward(vector)))
 
     def for_example(self, function: Callable[[PyTree], PyTree], piece: PyTree) -> PyTree:
         """`function` of each example, handed to it as a batch of one, stacked."""
+        one = jax.tree.map(lambda leaf: leaf[:1], piece)
+        each = self.objective.count_losses(self.space.params(self.space.point), one, self.kwargs)
+        if each * batches.count_rows(self.batch) * replicas.count(self.axis_name) != self.count:
+            raise ValueError(
+                f"One example of this separable objective gives {each} losses, and the whole "
+                f"batch {self.count}. Put everything that is per example into the batch."
+            )
         return jax.vmap(function)(jax.tree.map(lambda leaf: jnp.asarray(leaf)[:, None], piece))
 
     def squared_gradients(self, point: PyTree) -> PyTree:
@@ -174,9 +199,6 @@ class Problem:
             return batches.Pieces(piece, rows).sum(squares)
 
         return self.reduce(in_chunks)
-
-
-_ENTRIES_AT_ONCE = 2**22
 
 
 def _at_unit_scale(product: Operator) -> Operator:

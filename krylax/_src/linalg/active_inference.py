@@ -72,7 +72,7 @@ class Estimator:
             extras.append(extra)
             for i, leaf in zip(block, leaves, strict=True):
                 joined[i] = leaf
-        return jax.tree.structure(trees[0]).unflatten(joined), extras
+        return jax.tree.unflatten(jax.tree.structure(trees[0]), joined), extras
 
     def no_evidence(self, point: PyTree, observations: int) -> Evidence:
         def zeros() -> PyTree:

@@ -47,7 +47,7 @@ class Posterior(NamedTuple):
 
 def _diagonal(scale: PyTree, like: PyTree) -> PyTree:
     """A number or a pytree of diagonals, as leaves that broadcast against a stack."""
-    if jax.tree.structure(scale) != jax.tree.structure(like):
+    if jax.tree.structure(scale) != jax.tree.structure(like):  # type: ignore[operator]
         scale = jax.tree.map(lambda _: scale, like)
     dtype = tree.working_dtype(like)
     return jax.tree.map(

@@ -130,6 +130,6 @@ def inverse(state: Whitening) -> Operator:
         return root * x.reshape(leaf.shape)
 
     def apply(vector: PyTree, roots: list, lifted: list) -> PyTree:
-        return structure.unflatten(map(flatten, jax.tree.leaves(vector), roots, lifted))
+        return jax.tree.unflatten(structure, map(flatten, jax.tree.leaves(vector), roots, lifted))
 
     return lambda vector: sharding.automatically(apply, vector, roots, lifted)

@@ -106,8 +106,8 @@ def adaptive_krylov(
         )
         same_batch &= last_length > 0
         trend = sampling_noise.follow(memory.trend, model.value)
-        gains = (tree.divide(gain, memory.last_rate) for gain in (memory.last_gain, new_gain))
-        excess = sampling_noise.overfitting(*gains, trend)
+        own, new = (tree.divide(gain, memory.last_rate) for gain in (memory.last_gain, new_gain))
+        excess = sampling_noise.overfitting(own, new, trend)
         natural = jnp.maximum(jnp.abs(stiffness), model.gradient_norm / model.fallback_length)
         damping = damping_rules.current(
             memory.next_damping * jnp.exp(jnp.where(same_batch, -1, _ADAPTATION * excess)),
@@ -118,6 +118,7 @@ def adaptive_krylov(
         length = tree.scalar(momentum, probe) * last_length
         start = Proposal(probe, -tree.dot(model.gradient, probe), stiffness).times(length)
         rhs = tree.scale(-1, tree.add_scaled(model.gradient, length, image))
+        spent: ArrayLike
         if preconditioner is None:
             metric, spent = whitening.update(memory.preconditioner, unit_gradient), 0
             solved, _ = cg.solve(

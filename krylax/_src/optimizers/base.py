@@ -1,8 +1,10 @@
 """The frame around every method: input, the guard on what comes out, and the report."""
 
+import contextlib
+import contextvars
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +21,15 @@ from krylax._src.curvature.problem import CURVATURES
 from krylax._src.status import Info, Status, first_status
 from krylax._src.tree import PyTree
 
-Optimizer = optax.GradientTransformationExtraArgs
+Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
 LearningRate = ArrayLike | Callable[[Array], ArrayLike]
+_MASKS_SEEN: contextvars.ContextVar[list] = contextvars.ContextVar("masks seen by init")
 
 
 class State(NamedTuple):
     """The state of every krylax optimizer. It holds arrays only."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     memory: PyTree  # what the method carries from step to step
     info: Info
 
@@ -78,6 +81,7 @@ def optimizer(
 
     def init_fn(params: PyTree) -> State:
         _refuse_multi_steps()
+        _MASKS_SEEN.get([]).append(trainable)
         point = ParameterSpace(params, trainable).point
         # Each field gets a buffer of its own, or the state could not be donated.
         info = Info(*(tree.scalar(0, point) for _ in Info._fields))
@@ -133,10 +137,16 @@ def optimizer(
         )
         return space.updates(taken), State(optax.safe_increment(state.count), memory, info)
 
-    update_fn.trainable = trainable  # type: ignore[attr-defined]
     return Optimizer(init_fn, update_fn)
 
 
-def trainable_of(transformation: optax.GradientTransformation | None) -> Trainable:
-    """The `trainable=` that an optimizer was built with, so that `minimize` can respect it."""
-    return getattr(getattr(transformation, "update", None), "trainable", None)
+def trainable_of(transformation: optax.GradientTransformation, params: PyTree) -> Trainable:
+    """The `trainable=` that an optimizer was built with, however deep in a chain it lies."""
+    masks: list[Trainable] = []
+    token = _MASKS_SEEN.set(masks)
+    try:
+        with contextlib.suppress(TypeError):  # `minimize` has yet to turn integers into floats.
+            jax.eval_shape(lambda: transformation.init(params))
+    finally:
+        _MASKS_SEEN.reset(token)
+    return masks[0] if masks else None

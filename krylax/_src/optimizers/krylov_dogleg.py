@@ -31,7 +31,7 @@ def krylov_dogleg(
     initial_radius: ArrayLike | None = None,
     max_radius: ArrayLike | None = None,
     forcing: ArrayLike | None = None,
-    boundary: str = "radial",
+    boundary: str = "auto",
     shrink_to_step: bool = False,
     max_iterations: int = 100,
     learning_rate: LearningRate = 1.0,
@@ -46,8 +46,8 @@ def krylov_dogleg(
     From Mizutani and Demmel, "On Iterative Krylov-Dogleg Trust-Region Steps for Solving Neural
     Networks Nonlinear Least Squares Problems". A step that raises the loss is shortened, and the
     ratio of actual to predicted reduction sets the next radius. Negative curvature is followed
-    to the edge. Their algorithm 3.1 is `krylov_dogleg(shrink_to_step=True, forcing=0.01,
-    initial_radius=1.0, max_radius=1.0, preconditioner=None)`.
+    to the edge. Their algorithm 3.1 is `krylov_dogleg(boundary="radial", shrink_to_step=True,
+    forcing=0.01, initial_radius=1.0, max_radius=1.0, preconditioner=None)`.
 
     Args:
         initial_radius: By default, the length of the first Cauchy step.
@@ -55,7 +55,8 @@ def krylov_dogleg(
         forcing: CG stops once its residual is this fraction of the gradient. The default is
             0.01, and zero up to 32 parameters.
         boundary: `"radial"` scales the first outside iterate back to the edge, and does better on
-            networks. `"steihaug"` stops where the path crosses it.
+            networks. `"steihaug"` stops where the path crosses it, and does better on badly scaled
+            fits. `"auto"` is Steihaug's up to 32 parameters and radial above.
         shrink_to_step: When CG converges inside the region, makes its length the radius.
         max_iterations: The most CG iterations in a step.
         learning_rate: A number or schedule that scales the step.
@@ -74,7 +75,7 @@ def krylov_dogleg(
     if forcing is not None:
         validation.in_range("forcing", forcing, 0, 1)
     validation.flags(shrink_to_step=shrink_to_step)
-    validation.choice("boundary", boundary, cg.BOUNDARIES)
+    validation.choice("boundary", boundary, ("auto", *cg.BOUNDARIES))
     validation.integer("max_iterations", max_iterations)
     if not (isinstance(preconditioner, str) and preconditioner == "auto"):
         preconditioners.check(preconditioner)
@@ -101,7 +102,7 @@ def krylov_dogleg(
             rtol=(0.0 if size <= FEW else 0.01) if forcing is None else forcing,
             preconditioner=prepared.with_damping(jnp.zeros_like(radius)),
             radius=radius,
-            boundary=boundary,
+            boundary=("steihaug" if size <= FEW else "radial") if boundary == "auto" else boundary,
             basis_size=size if size <= FEW else 0,
         )
         verdict = acceptance.judge(model, acceptance.from_solve(model, solved), rate)

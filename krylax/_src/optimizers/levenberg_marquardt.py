@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -21,12 +22,36 @@ from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimi
 from krylax._src.tree import PyTree
 
 # A correction beyond this share of the step shows that the linearization no longer holds.
-_MAX_CORRECTION = 0.375
+_MAX_CORRECTION = 0.5
+_MAX_ROUNDS = 8
+_SETTLED = 1e-3  # of the step
 
 
 class LevenbergMarquardtMemory(NamedTuple):
     next_damping: Array  # zero before the first step
     scaling: scalings.ScalingMemory
+
+
+def _settled(correct: Callable[[Array], Array], z: Array) -> Array:
+    """Repeats the correction at the corrected step for as long as that converges.
+
+    Each round raises its order, and costs far less than a new Jacobian.
+    """
+
+    def again(carry: tuple) -> tuple:
+        old, last_change, rounds = carry
+        new = correct(z + old)
+        change = tree.norm(new - old)
+        converges = (rounds == 0) | (change < last_change)
+        return jnp.where(converges, new, old), jnp.where(converges, change, 0), rounds + 1
+
+    def unsettled(carry: tuple) -> Array:
+        correction, change, rounds = carry
+        hopeful = tree.norm(correction) <= _MAX_CORRECTION * length
+        return (change > _SETTLED * length) & hopeful & (rounds < _MAX_ROUNDS)
+
+    length = tree.norm(z)
+    return jax.lax.while_loop(unsettled, again, (jnp.zeros_like(z), length, jnp.int32(0)))[0]
 
 
 def levenberg_marquardt(
@@ -57,8 +82,8 @@ def levenberg_marquardt(
             parameters' units do not matter. `"uniform"`, a multiple of the identity, suits
             networks. `"auto"` is relative up to 32 parameters and uniform above.
         geodesic: Bends each step to follow a curved valley, and refuses one that bends too much
-            (after Transtrum and Sethna). It costs about two gradients. False gives the
-            classical method.
+            (after Transtrum and Sethna). It costs up to eight rounds of about two gradients.
+            False gives the classical method.
         max_matrix_size: The most entries in a matrix; 2²⁶ by default.
         learning_rate: A number or schedule that scales the step.
 
@@ -89,7 +114,7 @@ def levenberg_marquardt(
             proposal = system.proposal(z)
             if not geodesic or model.may_be_indefinite:
                 return proposal, True
-            correction = jnp.where(tree.norm(z) > smooth, correct(z), 0)
+            correction = jnp.where(tree.norm(z) > smooth, _settled(correct, z), 0)
             fit = tree.norm(correction) <= _MAX_CORRECTION * tree.norm(z)
             return proposal._replace(step=system.step(z + rate * correction)), fit
 
