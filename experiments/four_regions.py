@@ -13,7 +13,7 @@ from experiments.problems.streams import FOUR_REGIONS, region
 
 BATCH_SIZE = 500
 DAMPING = 10 / BATCH_SIZE  # The paper's 10 belongs to the loss summed over the batch.
-ADAM_RATES = (0.01, 0.03, 0.1)
+ADAM_RATES = (0.01, 0.03, 0.1, 0.3)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

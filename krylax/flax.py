@@ -30,10 +30,10 @@ class TrainState(train_state.TrainState):
         >>> state = krylax.flax.TrainState.create(
         ...     apply_fn=None, params={"w": jnp.zeros(1)}, tx=krylax.newton()
         ... )
-        >>> grads = jax.grad(loss)(state.params, 3.0)
-        >>> state = state.apply_gradients(grads=grads, value_fn=loss, batch=3.0)
+        >>> grads = jax.grad(loss)(state.params, 2.0)
+        >>> state = state.apply_gradients(grads=grads, value_fn=loss, batch=2.0)
         >>> state.params["w"].round(3).tolist()
-        [3.0]
+        [2.0]
     """
 
     def apply_gradients(self, *, grads: Any, **kwargs: Any) -> Self:

@@ -120,17 +120,21 @@ def regression_courses(args: argparse.Namespace) -> dict[str, race.Course]:
 
 
 def regression(args: argparse.Namespace, report: Report) -> None:
-    seconds, races = 4 * args.time_scale, {}
+    seconds, races = 3 * args.time_scale, {}
     for title, course in regression_courses(args).items():
-        others = {"scipy trust-krylov": _trust_krylov(course, seconds)}
+        adaptive = race.Runner(course, lambda _: krylax.adaptive_krylov())
+        others = {
+            "adaptive_krylov": functools.partial(adaptive.run, seconds=seconds),
+            "scipy trust-krylov": _trust_krylov(course, seconds),
+        }
         races[title] = curves = _race(args, report, title, course, seconds, **others)
         # L-BFGS may stall early, so its own time to that loss is what counts.
         targets = [curve.values.min() * 1.01 for curve in curves["L-BFGS"]]
-        pairs = zip(curves["L-BFGS"], curves[OURS], targets, strict=True)
-        speeds = [
-            peer.time_to(level) / max(ours.time_to(level), 1e-9) for peer, ours, level in pairs
-        ]
-        report.row("Speed to L-BFGS's final loss", {"problem": title, "by seed": speeds})
-        speed = np.median(speeds)
-        scoreboard.score(report, title, "speed to L-BFGS's final loss", speed, "≥ 3", speed >= 3)
+        for name in (OURS, "adaptive_krylov"):
+            pairs = zip(curves["L-BFGS"], curves[name], targets, strict=True)
+            speeds = [peer.time_to(at) / max(ours.time_to(at), 1e-9) for peer, ours, at in pairs]
+            row = {"problem": title, "method": name, "by seed": speeds}
+            report.row("Speed to L-BFGS's final loss", row)
+            speed, measure = np.median(speeds), f"{name}: speed to L-BFGS's final loss"
+            scoreboard.score(report, title, measure, speed, "≥ 3", speed >= 3)
     scoreboard.draw(report, "regression", races, "training loss")

@@ -68,7 +68,8 @@ def test_sarcos(run, data_dir):
 
 def test_parity(run):
     rows = first_table(run("parity --bits 4 --epochs 200 --runs 2"))
-    assert all(min(row["RMSE"]) < 0.2 for row in rows if "dogleg" in row["method"])
+    assert [min(row["wrong patterns"]) for row in rows[:2]] == [0, 0]
+    assert all(max(row["RMSE"]) < 0.8 for row in rows if "dogleg" in row["method"])
 
 
 def test_nist(run, data_dir):

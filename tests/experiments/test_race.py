@@ -28,5 +28,5 @@ def test_the_differential_operators():
     poisson, burgers = physics.EQUATIONS.values()
     point = jnp.array([0.3, 0.6])
     expected = 2 * np.pi**2 * poisson.solution(point)
-    assert poisson.operator(poisson.solution, point) == pytest.approx(expected, rel=1e-5)
-    assert burgers.operator(burgers.solution, point) == pytest.approx(0, abs=1e-5)
+    np.testing.assert_allclose(poisson.operator(poisson.solution, point), expected, rtol=1e-5)
+    np.testing.assert_allclose(burgers.operator(burgers.solution, point), 0, atol=1e-5)

@@ -51,9 +51,9 @@ def lanczos(operator: Operator, start: PyTree, order: int) -> Tridiagonal:
 
     Example:
         >>> import jax.numpy as jnp, krylax
-        >>> found = krylax.linalg.lanczos(lambda v: jnp.array([1.0, 3.0]) * v, jnp.ones(2), 2)
+        >>> found = krylax.linalg.lanczos(lambda v: jnp.array([1.0, 4.0]) * v, jnp.ones(2), 2)
         >>> found.eigh()[0].round(3).tolist()
-        [1.0, 3.0]
+        [1.0, 4.0]
     """
     order = min(validation.static_integer("order", order), tree.size(start))
     first = tree.widen(start)

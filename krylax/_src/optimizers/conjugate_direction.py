@@ -41,8 +41,8 @@ def conjugate_direction(
         >>> loss = lambda w: w[0] ** 2 + 100 * w[1] ** 2
         >>> opt, w = krylax.conjugate_direction(value_fn=loss), jnp.ones(2)
         >>> updates, state = opt.update(jax.grad(loss)(w), opt.init(w), w)
-        >>> updates.round(2).tolist()[0]
-        -1.0
+        >>> round(float(updates[0]), 2)
+        -0.99
     """
     validation.in_range("damping", damping)
     validation.flags(safeguard=safeguard)

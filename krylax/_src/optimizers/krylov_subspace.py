@@ -106,9 +106,9 @@ def steepest_descent(
 
     Example:
         >>> import jax.numpy as jnp, krylax
-        >>> loss = lambda w: jnp.sum((w - 3) ** 2)
+        >>> loss = lambda w: jnp.sum((w - 2) ** 2)
         >>> krylax.minimize(loss, jnp.zeros(1), krylax.steepest_descent()).params.round(3).tolist()
-        [3.0]
+        [2.0]
     """
     return krylov_subspace(
         1,

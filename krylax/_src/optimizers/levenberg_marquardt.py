@@ -90,9 +90,9 @@ def levenberg_marquardt(
     Example:
         >>> import jax.numpy as jnp, krylax
         >>> t = jnp.linspace(0.0, 1.0, 20)
-        >>> fit = krylax.LeastSquares(lambda w: w[0] * jnp.exp(w[1] * t) - 2 * jnp.exp(-3 * t))
+        >>> fit = krylax.LeastSquares(lambda w: w[0] * jnp.exp(w[1] * t) - 2 * jnp.exp(-4 * t))
         >>> krylax.minimize(fit, jnp.ones(2), krylax.levenberg_marquardt()).params.round(3).tolist()
-        [2.0, -3.0]
+        [2.0, -4.0]
     """
     validation.flags(geodesic=geodesic)
     validation.positive("max_matrix_size", max_matrix_size)

@@ -56,10 +56,10 @@ def stochastic_meta_descent(
 
     Example:
         >>> import jax.numpy as jnp, krylax
-        >>> loss = lambda w: jnp.sum((w - 3) ** 2)
+        >>> loss = lambda w: jnp.sum((w - 2) ** 2)
         >>> opt = krylax.stochastic_meta_descent()
         >>> krylax.minimize(loss, jnp.zeros(1), opt).params.round(3).tolist()
-        [3.0]
+        [2.0]
     """
     validation.positive("initial_gain", initial_gain)
     validation.in_range("meta_rate", meta_rate)
