@@ -39,10 +39,10 @@ METHODS = {
     "direct": Method("direct_dogleg", lambda _: krylax.direct_dogleg(**RADIUS), 0.25),
     "default": Method("krylov_dogleg", lambda _: krylax.krylov_dogleg()),
     "blocks": Method(
-        "krylov_dogleg, blocks of 4,096", lambda _: krylax.krylov_dogleg(), 0.5, 4096, style=":"
+        "krylov_dogleg, blocks of 4,096", lambda _: krylax.krylov_dogleg(), 0.25, 4096, style=":"
     ),
-    "sgd": Method("SGD, online", optax.sgd, 0.05, 1, (0.003, 0.01, 0.03, 0.1)),
-    "adam": Method("Adam, batches of 256", optax.adam, 0.5, 256, (0.001, 0.003, 0.01, 0.03)),
+    "sgd": Method("SGD, online", optax.sgd, 0.05, 1, (0.03, 0.1, 0.3, 1.0)),
+    "adam": Method("Adam, batches of 256", optax.adam, 0.5, 256, (0.01, 0.03, 0.1)),
 }
 
 
@@ -50,10 +50,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--bits", type=int, choices=range(2, 25), default=14, metavar="N", help="paper: 14, 20")
     add("--epochs", type=options.count, help="2000; above 16 bits, 838")
-    add("--direct-epochs", type=options.count, help="a quarter of those; above 16 bits, 10")
+    add("--direct-epochs", type=options.count, help="a quarter of those; above 16 bits, 5")
     add("--runs", type=options.count, help="5; above 16 bits, 1")
     add("--methods", nargs="+", choices=METHODS, help="all; above 16 bits, iterative and direct")
-    add("--microbatch-size", type=options.count, help="none; above 16 bits, 4096")
+    add("--dtype", choices=("float32", "float64"), help="float32; above 16 bits, float64")
+    add("--microbatch-size", type=options.count, help="none; above 16 bits, 1024")
 
 
 def _trainer(problem: Parity, method: Method, epochs: int) -> Callable[[float, int], np.ndarray]:
@@ -119,7 +120,14 @@ def _seconds_an_epoch(runs: list[np.ndarray]) -> float:
 def run(args: argparse.Namespace, report: Report) -> None:
     report.name += f"-{args.bits}"
     large = args.bits > 16
-    problem = Parity(args.bits, args.microbatch_size or (4096 if large else None))
+    # At 20 bits, the slope that leads off the first plateau is below float32's rounding error.
+    dtype = args.dtype or ("float64" if large else "float32")
+    with jax.enable_x64(dtype == "float64"):
+        _compare(args, report, large, dtype)
+
+
+def _compare(args: argparse.Namespace, report: Report, large: bool, dtype: str) -> None:
+    problem = Parity(args.bits, args.microbatch_size or (1024 if large else None), dtype)
     seeds = range(args.seed, args.seed + (args.runs or (1 if large else 5)))
     figure, (by_epoch, by_time) = plots.panels(2, sharey=True)
     runs = {}
@@ -127,7 +135,7 @@ def run(args: argparse.Namespace, report: Report) -> None:
         method = METHODS[name]
         epochs = max(1, round(method.share * (args.epochs or (838 if large else 2000))))
         if name == "direct":
-            epochs = args.direct_epochs or (10 if large else epochs)
+            epochs = args.direct_epochs or (5 if large else epochs)
         train = _trainer(problem, method, epochs)
         tried = {rate: train(rate, seeds[0]) for rate in method.rates}
         rate = min(tried, key=lambda rate: tried[rate][1, -1])

@@ -27,7 +27,7 @@ _COLOURS = {
     "krylax.minimize": "#a50f6b",
     "hessian_free": "#e4572e",
     "newton": "#393b79",
-    "preconditioned SGD": "#c51b7d",
+    "preconditioned SGD": "#7b4173",
     "averaged inverses": "#8ca252",
 }
 

@@ -13,10 +13,10 @@ DECIDED = 0.8
 
 
 class Parity:
-    def __init__(self, bits: int, microbatch_size: int | None = None):
-        x = 2 * (np.arange(2**bits)[:, None] >> np.arange(bits) & 1).astype(np.float32) - 1
+    def __init__(self, bits: int, microbatch_size: int | None = None, dtype: str = "float32"):
+        x = 2 * (np.arange(2**bits)[:, None] >> np.arange(bits) & 1).astype(dtype) - 1
         self.data = {"x": jnp.asarray(x), "y": jnp.asarray(x.prod(axis=1))}
-        self.model = networks.MLP((bits - 1, 1), jnp.tanh, networks.small_uniform)
+        self.model = networks.MLP((bits - 1, 1), jnp.tanh, networks.small_uniform, dtype)
         self.loss = krylax.LeastSquares(
             self.residuals, reduction="mean", separable=True, microbatch_size=microbatch_size
         )

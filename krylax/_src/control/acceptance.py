@@ -1,7 +1,7 @@
 """Accepting, shortening or rejecting a step: the guard that every optimizer shares."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -112,6 +112,7 @@ def search(
     sound: ArrayLike = True,
     sufficient: float = 0.0,
     shrink: float | None = None,
+    wander: bool = False,
 ) -> Verdict:
     """Backtracks along a path of ever more cautious steps until the batch's loss does not rise.
 
@@ -122,12 +123,18 @@ def search(
         sound: False if the products behind the proposals were not finite.
         sufficient: Armijo's constant.
         shrink: A fixed backtracking factor. By default a parabola chooses it.
+        wander: If even the first prediction is lost in rounding, accepts a change that is too.
     """
     zero = jnp.zeros_like(model.value)
     sound = jnp.isfinite(model.value) & jnp.isfinite(model.gradient_norm) & sound
 
+    def lost(change: Array) -> Array:
+        return jnp.abs(change) <= model.resolution
+
     def keep_trying(last: _Trial) -> Array:
-        hopeless = (last.number > 0) & (jnp.abs(last.predicted) <= model.resolution)
+        hopeless = (last.number > 0) & lost(last.predicted)
+        if wander:
+            hopeless &= ~lost(last.first_predicted)
         return ~last.accepted & sound & ~hopeless & (last.number < MAX_TRIALS)
 
     def attempt(last: _Trial) -> _Trial:
@@ -138,6 +145,10 @@ def search(
         enough = decrease >= sufficient * jnp.maximum(proposal.slope, 0)
         # A tie counts only at first: any step, shortened far enough, changes nothing.
         accepted = jnp.isfinite(decrease) & fit & enough & ((decrease > 0) | is_first)
+        if wander:
+            accepted |= lost(jnp.where(is_first, proposal.predicted, last.first_predicted)) & lost(
+                decrease
+            )
         vertex = jnp.clip(tree.divide(0.5 * proposal.slope, proposal.slope - decrease), 0.1, 0.5)
         if shrink is not None:
             # A fixed factor is too slow for a step that is off by orders of magnitude.
@@ -167,7 +178,7 @@ def search(
         decrease=jnp.where(last.accepted, last.decrease, 0),
         ratio=reduction_ratio(last.first_decrease, last.first_predicted),
         last_ratio=reduction_ratio(last.decrease, last.predicted),
-        measurable=~(jnp.abs(last.first_predicted) <= model.resolution),
+        measurable=~lost(last.first_predicted),
         status=first_status((~sound, Status.NONFINITE), (~last.accepted, Status.REJECTED)),
     )
 
@@ -179,8 +190,7 @@ def judge(
     *,
     sound: ArrayLike = True,
     safeguard: bool = True,
-    sufficient: float = 0.0,
-    shrink: float | None = None,
+    **options: Any,
 ) -> Verdict:
     """`search` along a straight line. Without `safeguard`, any finite step is taken untried."""
     sound = sound & jnp.isfinite(proposal.predicted)
@@ -189,7 +199,7 @@ def judge(
         def line(fraction: Array) -> tuple[Proposal, bool]:
             return proposal.times(fraction), True
 
-        return search(model, line, rate, sound=sound, sufficient=sufficient, shrink=shrink)
+        return search(model, line, rate, sound=sound, **options)
     zero = jnp.zeros_like(model.value)
     return Verdict(
         step=tree.scale(rate, proposal.step),

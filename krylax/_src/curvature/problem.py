@@ -171,7 +171,7 @@ class Problem:
 
     def for_example(self, function: Callable[[PyTree], PyTree], piece: PyTree) -> PyTree:
         """`function` of each example, handed to it as a batch of one, stacked."""
-        one = jax.tree.map(lambda leaf: leaf[:1], piece)
+        one = jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape[1:]), leaf.dtype), piece)
         each = self.objective.count_losses(self.space.params(self.space.point), one, self.kwargs)
         if each * batches.count_rows(self.batch) * replicas.count(self.axis_name) != self.count:
             raise ValueError(

@@ -23,6 +23,7 @@ from krylax._src.tree import PyTree
 
 class KrylovDoglegMemory(NamedTuple):
     next_radius: Array  # zero until the first step sets it
+    on_plateau: Array  # whether the last step's gain was too small to measure
     preconditioner: PyTree
 
 
@@ -53,7 +54,7 @@ def krylov_dogleg(
         initial_radius: By default, the length of the first Cauchy step.
         max_radius: An upper bound on the radius.
         forcing: CG stops once its residual is this fraction of the gradient. The default is
-            0.01, and zero up to 32 parameters.
+            0.01, but zero up to 32 parameters and after a step too small to measure.
         boundary: `"radial"` scales the first outside iterate back to the edge, and does better on
             networks. `"steihaug"` stops where the path crosses it, and does better on badly scaled
             fits. `"auto"` is Steihaug's up to 32 parameters and radial above.
@@ -87,25 +88,28 @@ def krylov_dogleg(
         return preconditioners.jacobi() if unit_free and tree.size(point) <= FEW else None
 
     def init(point: PyTree) -> KrylovDoglegMemory:
-        return KrylovDoglegMemory(
-            tree.scalar(0, point), preconditioners.initial_state(chosen(point), point)
-        )
+        state = preconditioners.initial_state(chosen(point), point)
+        return KrylovDoglegMemory(tree.scalar(0, point), jnp.int32(0), state)
 
     def step(model: LocalModel, memory: KrylovDoglegMemory, rate: Array) -> Outcome:
         size = tree.size(model.point)
         prepared = preconditioners.prepare(chosen(model.point), memory.preconditioner, model)
         radius = radius_rules.current(memory.next_radius, initial_radius, max_radius)
+        # On a plateau, only a thorough solve finds the long, flat direction that leads off it.
+        thorough = (memory.on_plateau > 0) | (size <= FEW)
         solved, _ = cg.solve(
             model.product,
             tree.scale(-1, model.gradient),
             max_iterations=jnp.where(jnp.isfinite(radius), max_iterations, 1),
-            rtol=(0.0 if size <= FEW else 0.01) if forcing is None else forcing,
+            rtol=jnp.where(thorough, 0.0, 0.01) if forcing is None else forcing,
             preconditioner=prepared.with_damping(jnp.zeros_like(radius)),
             radius=radius,
             boundary=("steihaug" if size <= FEW else "radial") if boundary == "auto" else boundary,
             basis_size=size if size <= FEW else 0,
         )
-        verdict = acceptance.judge(model, acceptance.from_solve(model, solved), rate)
+        # Rejecting steps too small to measure would repeat the same solve for ever.
+        proposal = acceptance.from_solve(model, solved)
+        verdict = acceptance.judge(model, proposal, rate, wander=size > FEW)
         length = solved.length
         at_edge = (solved.status == Status.BOUNDARY) | ~jnp.isfinite(radius)
         radius = jnp.where(jnp.isfinite(radius), radius, length)
@@ -114,7 +118,9 @@ def krylov_dogleg(
             converged = (solved.status == Status.OK) & (length > 0)
             base, at_edge = jnp.where(converged, length, radius), at_edge | converged
         memory = KrylovDoglegMemory(
-            radius_rules.next_radius(base, length, at_edge, verdict, max_radius), prepared.state
+            radius_rules.next_radius(base, length, at_edge, verdict, max_radius),
+            ~verdict.measurable & ~thorough,
+            prepared.state,
         )
         return Outcome(verdict, memory, solved.iterations + prepared.products, radius=radius)
 
