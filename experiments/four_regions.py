@@ -111,7 +111,9 @@ def _at_equal_cycles(args: argparse.Namespace, report: Report, keys: Array) -> N
     first, second, third, across, inside, meta = last[:6]
     report.claim("Higher orders converge faster", cell(last[:3]), third < second < first)
     report.claim("CG across batches peters out near 0.25", cell(across), not across < 0.18)
-    report.claim("CG within batches is worse still", cell(inside), not inside < across)
+    report.claim(
+        "CG within batches is worse still (here: by 10%)", cell(inside), not inside < 1.1 * across
+    )
     report.claim("Meta-descent beats order 3", f"{cell(meta)} against {cell(third)}", meta < third)
 
 

@@ -40,7 +40,8 @@ def _descend(problem: convex.Convex, optimizer: Callable, steps: int) -> tuple[l
 @jax.enable_x64()
 def run(args: argparse.Namespace, report: Report) -> None:
     problems = {
-        "SARCOS": convex.regression(args.data_dir, False),
+        "SARCOS, raw units": convex.regression(args.data_dir, False, raw=True),
+        "SARCOS, standardized": convex.regression(args.data_dir, False),
         "SARCOS, stretched": convex.regression(args.data_dir, True),
         "MNIST 3 against 5": convex.logistic(args.data_dir),
     }
