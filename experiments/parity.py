@@ -17,6 +17,7 @@ from experiments.problems.parity import Parity
 RADIUS: dict[str, Any] = {"initial_radius": 1.0, "max_radius": 1.0}
 # Epochs to the goal (iterative, direct), inner iterations, and the ratio of epoch times.
 PAPER = {14: (1034, 401, 4.61, 4), 20: (838, 388, 5.53, 9)}
+_PAST_PLATEAU, _MAX_LEAD_IN = 0.99, 100  # an RMSE, and epochs
 
 
 class Method(NamedTuple):
@@ -53,11 +54,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--direct-epochs", type=options.count, help="a quarter of those; above 16 bits, 5")
     add("--runs", type=options.count, help="5; above 16 bits, 1")
     add("--methods", nargs="+", choices=METHODS, help="all; above 16 bits, iterative and direct")
-    add("--dtype", choices=("float32", "float64"), help="float32; above 16 bits, float64")
-    add("--microbatch-size", type=options.count, help="none; above 16 bits, 1024")
+    add("--dtype", choices=("float32", "float64"), default="float32", help="of the comparison")
+    add("--microbatch-size", type=options.count, help="none; above 16 bits, 4096")
+    add(
+        "--lead-in",
+        action=argparse.BooleanOptionalAction,
+        help="start where krylov_dogleg(), in float64, has left the plateau; on above 16 bits",
+    )
 
 
-def _trainer(problem: Parity, method: Method, epochs: int) -> Callable[[float, int], np.ndarray]:
+@jax.enable_x64()
+def _lead_in(bits: int, microbatch_size: int | None, seed: int, report: Report) -> Any:
+    """The first parameters past the plateau, whose slope at 20 bits is too slight for float32."""
+    problem, optimizer = Parity(bits, microbatch_size, "float64"), krylax.krylov_dogleg()
+    step, score = jax.jit(training.make_step(problem.loss, optimizer)), jax.jit(problem.score)
+    carry, errors = training.make_carry(optimizer, problem.init(jax.random.key(seed))), []
+    for _ in training.progress(range(_MAX_LEAD_IN), "lead-in"):
+        carry, _ = step(carry, problem.data)
+        errors.append(float(score(carry[0], problem.data)[0]))
+        if errors[-1] < _PAST_PLATEAU:
+            break
+    report.row("Lead-in", {"seed": seed, "epochs": len(errors), "RMSE": errors[-1]})
+    return jax.device_get(carry[0])
+
+
+def _trainer(
+    problem: Parity, method: Method, epochs: int, starts: dict[int, Any]
+) -> Callable[[float, int], np.ndarray]:
     """`train(rate, seed)` gives rows of seconds, RMSE, wrong patterns and products, by epoch."""
     rows = len(problem.data["y"])
 
@@ -76,9 +99,11 @@ def _trainer(problem: Parity, method: Method, epochs: int) -> Callable[[float, i
         return carry, products.mean()
 
     def start(seed: int) -> training.Carry:
-        return training.make_carry(method.make(1.0), problem.init(jax.random.key(seed)))
+        return training.make_carry(method.make(1.0), starts[seed])
 
-    compiled = jax.jit(epoch).lower(start(0), problem.data, 1.0, jax.random.key(0)).compile()
+    compiled = (
+        jax.jit(epoch).lower(start(min(starts)), problem.data, 1.0, jax.random.key(0)).compile()
+    )
     score = jax.jit(problem.score)
 
     def train(rate: float, seed: int) -> np.ndarray:
@@ -119,16 +144,19 @@ def _seconds_an_epoch(runs: list[np.ndarray]) -> float:
 
 def run(args: argparse.Namespace, report: Report) -> None:
     report.name += f"-{args.bits}"
+    with jax.enable_x64(args.dtype == "float64"):
+        _compare(args, report)
+
+
+def _compare(args: argparse.Namespace, report: Report) -> None:
     large = args.bits > 16
-    # At 20 bits, the slope that leads off the first plateau is below float32's rounding error.
-    dtype = args.dtype or ("float64" if large else "float32")
-    with jax.enable_x64(dtype == "float64"):
-        _compare(args, report, large, dtype)
-
-
-def _compare(args: argparse.Namespace, report: Report, large: bool, dtype: str) -> None:
-    problem = Parity(args.bits, args.microbatch_size or (1024 if large else None), dtype)
+    microbatch_size = args.microbatch_size or (4096 if large else None)
+    problem = Parity(args.bits, microbatch_size, args.dtype)
     seeds = range(args.seed, args.seed + (args.runs or (1 if large else 5)))
+    starts = {seed: problem.init(jax.random.key(seed)) for seed in seeds}
+    if args.lead_in or (large and args.lead_in is None):
+        led = {seed: _lead_in(args.bits, microbatch_size, seed, report) for seed in seeds}
+        starts = jax.tree.map(lambda leaf: leaf.astype(args.dtype), led)
     figure, (by_epoch, by_time) = plots.panels(2, sharey=True)
     runs = {}
     for name in args.methods or (["iterative", "direct"] if large else METHODS):
@@ -136,7 +164,7 @@ def _compare(args: argparse.Namespace, report: Report, large: bool, dtype: str) 
         epochs = max(1, round(method.share * (args.epochs or (838 if large else 2000))))
         if name == "direct":
             epochs = args.direct_epochs or (5 if large else epochs)
-        train = _trainer(problem, method, epochs)
+        train = _trainer(problem, method, epochs, starts)
         tried = {rate: train(rate, seeds[0]) for rate in method.rates}
         rate = min(tried, key=lambda rate: tried[rate][1, -1])
         runs[name] = found = [tried[rate], *(train(rate, seed) for seed in seeds[1:])]

@@ -72,6 +72,12 @@ def test_parity(run):
     assert all(max(row["RMSE"]) < 0.8 for row in rows if "dogleg" in row["method"])
 
 
+def test_the_lead_in_hands_on_a_start_past_the_plateau(run):
+    report = run("parity --bits 10 --epochs 1 --runs 1 --methods iterative --lead-in")
+    (lead_in,), (row,) = report.tables.values()
+    assert row["RMSE"][0] <= lead_in["RMSE"] < 0.99
+
+
 def test_nist(run, data_dir):
     rows = first_table(run("nist --problems DanWood --no-optimistix"))
     assert [row["solved of 2"] for row in rows] == [2] * 6
