@@ -1,5 +1,6 @@
 """Dense matrices for small problems: building them from products, and damped solves."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from krylax._src.tree import Operator, PyTree
 SOLVERS = ("cholesky", "qr", "svd")
 MAX_MATRIX_SIZE = 2**26
 _COLUMNS_AT_ONCE = 64
+_MIN_PANEL_WIDTH, _MAX_PANELS = 120, 4
 
 
 def require_small(rows: int, columns: int, max_matrix_size: Any, instead: str) -> None:
@@ -70,8 +72,19 @@ def balanced_eigh(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def gram(block: Array) -> Array:
-    """BᵀB."""
-    return tree.matmul(block.T, block, out_sharding=sharding.everywhere(block))
+    """BᵀB. XLA has no symmetric product, so a large one is built from its lower panels."""
+    product = functools.partial(tree.matmul, out_sharding=sharding.everywhere(block))
+    count = min(_MAX_PANELS, block.shape[1] // _MIN_PANEL_WIDTH)
+    if count < 2:
+        return product(block.T, block)
+    panels = [panel.T for panel in jnp.array_split(block, count, axis=1)]
+    if block.dtype == jnp.float64:
+        # On CPU this takes half the time if the transposes are really stored as such.
+        panels = jax.lax.optimization_barrier(panels)
+    lower = [[product(a, b.T) for b in panels[: i + 1]] for i, a in enumerate(panels)]
+    return jnp.block(
+        [[*row, *(below[i].T for below in lower[i + 1 :])] for i, row in enumerate(lower)]
+    )
 
 
 def triangular_root(*blocks: Array) -> Array:
