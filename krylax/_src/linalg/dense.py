@@ -104,7 +104,8 @@ def from_matrix(matrix: Array) -> Shifted:
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
 
     def factor(damping: Array) -> Callable[[Array], Array]:
-        lower = jax.lax.linalg.cholesky(matrix + damping * identity, symmetrize_input=False)
+        # The matrix is symmetric, and its transpose is already in LAPACK's column order.
+        lower = jax.lax.linalg.cholesky((matrix + damping * identity).T, symmetrize_input=False)
         return lambda b: jax.scipy.linalg.cho_solve((lower, True), b)
 
     return Shifted(factor, 2 * tree.eps(matrix) * jnp.max(jnp.abs(jnp.diagonal(matrix))))
