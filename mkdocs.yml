@@ -21,6 +21,7 @@ plugins:
             show_bases: false
             show_signature_annotations: false
             separate_signature: true
+            merge_init_into_class: true
             docstring_options: {warnings: false}
 validation:
   anchors: warn

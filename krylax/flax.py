@@ -24,7 +24,7 @@ __all__ = ["TrainState", "nnx_objective"]
 class TrainState(train_state.TrainState):
     """Flax's `TrainState`, whose `apply_gradients` hands its keywords to the optimizer.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, krylax.flax
         >>> loss = lambda params, batch: jnp.sum((params["w"] - batch) ** 2)
         >>> state = krylax.flax.TrainState.create(
@@ -104,7 +104,7 @@ def nnx_objective(model: nnx.Module, loss: Callable, *, wrt: Any = nnx.Param) ->
         loss: A function or an objective whose functions take the module first.
         wrt: The variables that the `nnx.Optimizer` trains.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax.flax
         >>> from flax import nnx
         >>> model, x = nnx.Linear(2, 1, rngs=nnx.Rngs(0)), jnp.eye(2)

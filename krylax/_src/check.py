@@ -189,7 +189,7 @@ def check(
     the curvature must be symmetric and, for Gauss-Newton, positive semidefinite, and an objective
     declared `separable` must be so. The arguments are those of `krylax.curvature`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, krylax
         >>> krylax.check(lambda w: jnp.sum(w**4), jnp.ones(3)).ok
         True

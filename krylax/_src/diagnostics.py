@@ -66,7 +66,7 @@ def top_eigenpairs(
 ) -> Eigenpairs:
     """The k largest eigenvalues and their vectors, by `order` steps of Lanczos (4k + 20).
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> loss = lambda w: w[0] ** 2 + 5 * w[1] ** 2
         >>> krylax.diagnostics.top_eigenpairs(loss, jnp.ones(2)).values.round(3).tolist()

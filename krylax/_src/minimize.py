@@ -244,7 +244,7 @@ def minimize(
         trainable: Which leaves move, as in `optax.masked`.
         **kwargs: `batch` and anything else that `value_fn` takes.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> t = jnp.linspace(0.0, 1.0, 20)
         >>> fit = krylax.LeastSquares(lambda p: p["a"] * jnp.exp(-p["k"] * t) - 2 * jnp.exp(-3 * t))

@@ -111,7 +111,7 @@ def find_info(state: PyTree) -> list[Info]:
 def info(state: PyTree) -> Info:
     """Finds the last step's `Info` in an optax state, a `TrainState` or an `nnx.Optimizer`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax, optax
         >>> opt = optax.chain(optax.clip_by_global_norm(1.0), krylax.adaptive_krylov())
         >>> int(krylax.info(opt.init(jnp.ones(3))).products)

@@ -44,7 +44,7 @@ class BatchSizeController:
             `"trend"` cuts a window of half the examples seen so far into eight blocks, and
             doubles unless their mean losses fall significantly by the Mann-Kendall rank test.
 
-    Example:
+    Examples:
         >>> import krylax
         >>> controller = krylax.BatchSizeController(10, 1000, rule="loss")
         >>> state = controller.init()
@@ -121,7 +121,7 @@ class Rebatcher:
 
     It works on the host, keeps the order of the rows and drops none.
 
-    Example:
+    Examples:
         >>> import numpy as np, krylax
         >>> rows = krylax.Rebatcher([np.arange(3), np.arange(3, 6)])
         >>> rows.take(4).tolist(), rows.take(4).tolist(), rows.take(4)

@@ -74,7 +74,7 @@ def fast_convolutions(function: Callable) -> Callable:
     training step runs inside `lax.scan`. The results are the same, and other back ends are
     left alone.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, krylax
         >>> def loss(kernel):
         ...     return jnp.convolve(jnp.arange(4.0), kernel, "valid").sum()

@@ -98,7 +98,7 @@ def curvature(
         trainable: Restricts the operator to some leaves. It is zero on the others.
         **kwargs: `batch` and anything else that `value_fn` takes.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> product = krylax.curvature(lambda w: jnp.sum(w**3), jnp.array([1.0, 2.0]))
         >>> product(jnp.ones(2)).tolist()

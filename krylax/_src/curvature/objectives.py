@@ -152,7 +152,7 @@ class Composite(Objective):
             does not grow with it. Implies `separable`.
         has_aux: `model_fn` returns `(outputs, aux)` and the objective `(loss, aux)`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax, optax
         >>> loss = krylax.Composite(
         ...     lambda w, batch: batch["x"] @ w,
@@ -177,7 +177,7 @@ class LeastSquares(Objective):
     The residuals may be any pytree. `reduction="mean"` divides by their number. The other
     keywords are those of `Composite`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> float(krylax.LeastSquares(lambda w: w - 1.0)(jnp.array([4.0, 5.0])))
         12.5

@@ -79,7 +79,7 @@ def infer_matrix(
         prior_scale: W: a positive number, or its diagonal as a pytree like one vector.
         noise_scale: Λ, likewise. Zero makes the mean reproduce every product.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> s, y = jnp.array([[1.0, 0.0]]), jnp.array([[4.0, 0.0]])
         >>> krylax.linalg.infer_matrix(s, y, prior_mean=1.0).matvec(jnp.ones(2)).tolist()

@@ -49,7 +49,7 @@ def lanczos(operator: Operator, start: PyTree, order: int) -> Tridiagonal:
         start: The first direction, of any length.
         order: Vectors to build, one product each. It is cut to the number of unknowns.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> found = krylax.linalg.lanczos(lambda v: jnp.array([1.0, 4.0]) * v, jnp.ones(2), 2)
         >>> found.eigh()[0].round(3).tolist()

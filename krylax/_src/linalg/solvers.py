@@ -90,7 +90,7 @@ def cg(
         rtol: Stops when ‖b - Ax‖ ≤ rtol ‖b‖. The default is eps^(2/3).
         max_iterations: The default is ten times the number of unknowns.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> solution = krylax.linalg.cg(lambda v: 2 * v, jnp.array([4.0, 0.0]))
         >>> solution.x.tolist(), int(solution.iterations)
@@ -122,7 +122,7 @@ def truncated_cg(
         rtol: As in `cg`.
         max_iterations: As in `cg`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> krylax.linalg.truncated_cg(lambda v: -v, jnp.array([1.0, 0.0]), 2.0).x.tolist()
         [2.0, 0.0]

@@ -71,7 +71,7 @@ def adaptive_krylov(
         momentum: β.
         preconditioner: Replaces the learned metric. The norm is then the Euclidean one.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> loss = lambda w: 100 * (w[1] - w[0] ** 2) ** 2 + (1 - w[0]) ** 2
         >>> result = krylax.minimize(loss, jnp.array([-1.2, 1.0]), krylax.adaptive_krylov())

@@ -36,7 +36,7 @@ def conjugate_direction(
     safeguard also follows g where c gains next to nothing. `safeguard=False` is otherwise exactly
     the paper's method. The options are those of `krylov_subspace`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, krylax
         >>> loss = lambda w: w[0] ** 2 + 100 * w[1] ** 2
         >>> opt, w = krylax.conjugate_direction(value_fn=loss), jnp.ones(2)

@@ -76,7 +76,7 @@ def conjugate_gradient(
         safeguard: Shortens a step that raises its batch's loss. Also restarts after such a
             step, or when successive gradients are far from orthogonal (Powell's test).
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> loss = lambda w: (w[0] - 1) ** 2 + 50 * (w[1] - 2) ** 2
         >>> result = krylax.minimize(loss, jnp.zeros(2), krylax.conjugate_gradient())

@@ -75,7 +75,7 @@ def direct_dogleg(
         max_matrix_size: The most entries in a matrix; 2²⁶ by default.
         learning_rate: A number or schedule that scales the step.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> fit = krylax.LeastSquares(lambda w: jnp.array([10 * (w[1] - w[0] ** 2), 1 - w[0]]))
         >>> result = krylax.minimize(fit, jnp.array([-1.2, 1.0]), krylax.direct_dogleg("qr"))

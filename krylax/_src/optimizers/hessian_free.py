@@ -117,7 +117,7 @@ def hessian_free(
         learning_rate: A number or schedule that scales the step.
         preconditioner: One of `krylax.preconditioners`, or your own.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> loss = lambda w: 100 * (w[1] - w[0] ** 2) ** 2 + (1 - w[0]) ** 2
         >>> result = krylax.minimize(loss, jnp.array([-1.2, 1.0]), krylax.hessian_free())

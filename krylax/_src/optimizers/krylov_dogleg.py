@@ -64,7 +64,7 @@ def krylov_dogleg(
         preconditioner: The radius is measured in its norm. `"auto"` is
             `preconditioners.jacobi()` up to 32 parameters if no radius is given, else none.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> fit = krylax.LeastSquares(lambda w: jnp.array([10 * (w[1] - w[0] ** 2), 1 - w[0]]))
         >>> result = krylax.minimize(fit, jnp.array([-1.2, 1.0]), krylax.krylov_dogleg())

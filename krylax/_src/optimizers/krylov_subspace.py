@@ -48,7 +48,7 @@ def krylov_subspace(
         reorthogonalize: False is plain CG, which stores no basis and is faster, but falls behind
             the subspace's true minimum as rounding errors grow.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, krylax
         >>> loss = lambda w: (w[0] - 1) ** 2 + 50 * (w[1] - 2) ** 2
         >>> opt, w = krylax.krylov_subspace(order=2, value_fn=loss), jnp.zeros(2)
@@ -104,7 +104,7 @@ def steepest_descent(
     This is equation 4 of Schraudolph and Graepel, and `krylov_subspace` of order 1, whose
     options it shares. On a linear model with one example a batch it is normalized LMS.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> loss = lambda w: jnp.sum((w - 2) ** 2)
         >>> krylax.minimize(loss, jnp.zeros(1), krylax.steepest_descent()).params.round(3).tolist()

@@ -87,7 +87,7 @@ def levenberg_marquardt(
         max_matrix_size: The most entries in a matrix; 2²⁶ by default.
         learning_rate: A number or schedule that scales the step.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> t = jnp.linspace(0.0, 1.0, 20)
         >>> fit = krylax.LeastSquares(lambda w: w[0] * jnp.exp(w[1] * t) - 2 * jnp.exp(-4 * t))

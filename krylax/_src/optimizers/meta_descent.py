@@ -54,7 +54,7 @@ def stochastic_meta_descent(
         safeguard: Lets a gain at most double in a step. When a step raises its own batch's
             loss, shortens it, lowers the gains for a while and clears v.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> loss = lambda w: jnp.sum((w - 2) ** 2)
         >>> opt = krylax.stochastic_meta_descent()

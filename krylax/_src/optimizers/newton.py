@@ -37,7 +37,7 @@ def newton(
         max_matrix_size: The most entries in the matrix; 2²⁶ by default.
         learning_rate: A number or schedule that scales the step.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> saddle = lambda w: w[0] ** 2 + (w[1] ** 2 - 1) ** 2
         >>> abs(krylax.minimize(saddle, jnp.zeros(2), krylax.newton()).params).round(3).tolist()

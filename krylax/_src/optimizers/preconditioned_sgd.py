@@ -146,7 +146,7 @@ def preconditioned_sgd(
         in_place: Holds the parameters still during an estimation.
         safeguard: Shortens a step that raises its own batch's loss, at a forward pass a step.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, krylax
         >>> loss = lambda w: (w[0] - 1) ** 2 + 50 * (w[1] - 2) ** 2
         >>> result = krylax.minimize(loss, jnp.zeros(2), krylax.preconditioned_sgd(0.005))
@@ -205,7 +205,7 @@ def scale_by_inferred_preconditioner(
     Like optax's other `scale_by_*` it keeps the sign, so put a learning rate after it. It cannot
     see the final step, and so guards only against values that are not finite.
 
-    Example:
+    Examples:
         >>> import krylax, optax
         >>> opt = optax.chain(krylax.scale_by_inferred_preconditioner(), optax.sgd(0.01, 0.9))
     """
