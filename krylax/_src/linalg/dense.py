@@ -16,6 +16,8 @@ SOLVERS = ("cholesky", "qr", "svd")
 MAX_MATRIX_SIZE = 2**26
 _COLUMNS_AT_ONCE = 64
 _MIN_PANEL_WIDTH, _MAX_PANELS = 120, 4
+# Under `vmap` LAPACK is called once for each matrix, and for tiny ones the call is the cost.
+_TINY = 4
 
 
 def require_small(rows: int, columns: int, max_matrix_size: Any, instead: str) -> None:
@@ -87,9 +89,29 @@ def gram(block: Array) -> Array:
     )
 
 
+def _gram_schmidt(matrix: Array) -> Array:
+    """R by modified Gram-Schmidt, which for R alone is as stable as Householder's method."""
+    columns, rows = list(matrix.T), []
+    for done in range(len(columns)):
+        unit, length = tree.normalize(columns[0])
+        overlaps = [tree.dot(unit, column) for column in columns[1:]]
+        columns = [c - overlap * unit for c, overlap in zip(columns[1:], overlaps, strict=True)]
+        rows.append(jnp.pad(jnp.stack([length, *overlaps]), (done, 0)))
+    return jnp.stack(rows)
+
+
 def triangular_root(*blocks: Array) -> Array:
     """An upper triangular R with RᵀR = Σ BᵀB."""
-    return jnp.linalg.qr(jnp.concatenate(sharding.replicated(blocks)), mode="r")
+    matrix = jnp.concatenate(sharding.replicated(blocks))
+    return _gram_schmidt(matrix) if matrix.shape[1] <= _TINY else jnp.linalg.qr(matrix, mode="r")
+
+
+def _root_solver(upper: Array) -> Callable[[Array], Array]:
+    """`b -> (RᵀR)⁻¹b`."""
+    if len(upper) > _TINY:
+        return lambda b: jax.scipy.linalg.cho_solve((upper, False), b)
+    inverse = jax.scipy.linalg.solve_triangular(upper, jnp.eye(len(upper), dtype=upper.dtype))
+    return lambda b: tree.matmul(inverse, tree.matmul(b, inverse))
 
 
 class Shifted(NamedTuple):
@@ -127,7 +149,7 @@ def from_root(root: Array, solver: str) -> Shifted:
 
     def by_qr(damping: Array) -> Callable[[Array], Array]:
         upper = triangular_root(root, jnp.sqrt(damping) * jnp.eye(size, dtype=root.dtype))
-        return lambda b: jax.scipy.linalg.cho_solve((upper, False), b)
+        return _root_solver(upper)
 
     deficient = jnp.min(jnp.abs(jnp.diagonal(root))) <= 10 * negligible
     return Shifted(by_qr, jnp.where(deficient, 10 * eps * top**2, negligible**2))

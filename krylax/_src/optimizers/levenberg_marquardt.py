@@ -35,7 +35,7 @@ class LevenbergMarquardtMemory(NamedTuple):
 def _settled(correct: Callable[[Array], Array], z: Array) -> Array:
     """Repeats the correction at the corrected step for as long as that converges.
 
-    Each round raises its order, and costs far less than a new Jacobian.
+    Each round raises its order. Together they should not cost much more than a new Jacobian.
     """
 
     def again(carry: tuple) -> tuple:
@@ -48,7 +48,7 @@ def _settled(correct: Callable[[Array], Array], z: Array) -> Array:
     def unsettled(carry: tuple) -> Array:
         correction, change, rounds = carry
         hopeful = tree.norm(correction) <= _MAX_CORRECTION * length
-        return (change > _SETTLED * length) & hopeful & (rounds < _MAX_ROUNDS)
+        return (change > _SETTLED * length) & hopeful & (rounds < min(_MAX_ROUNDS, len(z)))
 
     length = tree.norm(z)
     return jax.lax.while_loop(unsettled, again, (jnp.zeros_like(z), length, jnp.int32(0)))[0]
