@@ -86,7 +86,7 @@ class Runner:
         start = time.perf_counter()
         self._advance = jax.jit(advance).lower(*example).compile()
         self.compile_seconds = time.perf_counter() - start
-        self._steps_a_second = 0.0
+        self.steps_a_second = 0.0
 
     def run(
         self,
@@ -97,9 +97,9 @@ class Runner:
         stop: float = -np.inf,
     ) -> Curve:
         """Runs for `seconds` or down to `stop`. The rate falls by a cosine over `decay` seconds."""
-        if decay and not self._steps_a_second:
+        if decay and not self.steps_a_second:
             self.run(seed, decay / 2, rate)
-        horizon = max(1, round(decay * self._steps_a_second)) if decay else np.inf
+        horizon = max(1, round(decay * self.steps_a_second)) if decay else np.inf
         carry, done, chunk = self._begin(jax.random.key(seed)), 0, 1
         times, values = [0.0], [float(self._measure(carry[0]))]
         while (done < horizon if decay else times[-1] < seconds) and values[-1] > stop:
@@ -110,7 +110,7 @@ class Runner:
             pause = min(seconds / _LOOKS, max(times[-1] / 10, seconds / _LOOKS / 5))
             done, chunk = int(span[1]), int(np.clip(chunk * pause / spent, 1, 3 * chunk))
         if not decay:
-            self._steps_a_second = done / max(times[-1], 1e-9)
+            self.steps_a_second = done / max(times[-1], 1e-9)
         return Curve(np.array(times), np.array(values))
 
 
@@ -119,6 +119,13 @@ PEERS: dict[str, tuple[Callable, Sequence[float]]] = {
     "Nesterov": (lambda rate: optax.sgd(rate, 0.9, nesterov=True), (0.03, 0.1, 0.3, 1.0)),
     "Muon": (optax.contrib.muon, (0.003, 0.01, 0.03, 0.1)),
 }
+
+
+def seconds_an_epoch(course: Course, batch_size: int) -> float:
+    """Adam's, on this machine."""
+    runner = Runner(course, optax.adam, batch_size)
+    runner.run(0, 0.5, 1e-3)
+    return len(jax.tree.leaves(course.data)[0]) / batch_size / runner.steps_a_second
 
 
 class Tuned(NamedTuple):
@@ -139,7 +146,7 @@ def tune(
     seeds: range,
     stop: float = -np.inf,
 ) -> Tuned:
-    """Tries every batch size, rate and schedule on one seed, and the best three on three."""
+    """Tries every batch size, rate and schedule on one seed, and the best three on all."""
     make, rates = PEERS[peer]
     runners, spent = {size: Runner(course, make, size) for size in sizes}, []
 
@@ -154,7 +161,7 @@ def tune(
     finalists = sorted(grid, key=first.__getitem__)[:3]
 
     def median_score(setting: tuple) -> Any:
-        scores = [first[setting], *(score(run(setting, seed)) for seed in seeds[1:3])]
+        scores = [first[setting], *(score(run(setting, seed)) for seed in seeds[1:])]
         return sorted(scores)[len(scores) // 2]
 
     size, rate, decay = best = min(finalists, key=median_score)

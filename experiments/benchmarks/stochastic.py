@@ -18,6 +18,7 @@ BATCH_SIZE = 500
 OURS = "adaptive_krylov"
 _POOL = 2_000_000  # rows drawn beforehand, so that neither side pays for drawing them
 _TARGET_ERROR = 2.5
+_MNIST_EPOCHS = 8  # set the time limits, so that a slow machine reaches the target too
 
 
 def stream_course(stream: Stream) -> race.Course:
@@ -81,7 +82,8 @@ def streams(args: argparse.Namespace, report: Report) -> None:
 
 
 def mnist(args: argparse.Namespace, report: Report) -> None:
-    course, seconds = mnist_course(args), args.time_scale
+    course = mnist_course(args)
+    seconds = args.time_scale * _MNIST_EPOCHS * race.seconds_an_epoch(course, BATCH_SIZE)
     tuned = {
         peer: race.tune(
             course,
@@ -89,7 +91,7 @@ def mnist(args: argparse.Namespace, report: Report) -> None:
             lambda curve: (curve.time_to(_TARGET_ERROR), curve.value_at(np.inf)),
             seconds=1.5 * seconds,
             sizes=(128, 512),
-            decays=(0.5 * seconds, seconds, 0),
+            decays=(0.5 * seconds, 0.7 * seconds, seconds, 0),
             seeds=args.seeds,
             stop=_TARGET_ERROR,
         )
@@ -97,7 +99,7 @@ def mnist(args: argparse.Namespace, report: Report) -> None:
     }
     ours = race.Runner(course, lambda _: krylax.adaptive_krylov(), BATCH_SIZE)
     entrants = {peer: found.run for peer, found in tuned.items()}
-    entrants[OURS] = functools.partial(ours.run, seconds=3 * seconds, stop=_TARGET_ERROR)
+    entrants[OURS] = functools.partial(ours.run, seconds=5 * seconds, stop=_TARGET_ERROR)
     curves = race.in_turns(entrants, args.seeds)
     times = {name: [c.time_to(_TARGET_ERROR) for c in runs] for name, runs in curves.items()}
     for name, found in times.items():
