@@ -102,6 +102,10 @@ def dot(x: PyTree, y: PyTree) -> Array:
     return total(multiply(_packed(x), _packed(y)))
 
 
+def total_abs(tree: PyTree) -> Array:
+    return total([jnp.abs(leaf) for leaf in _packed(tree)])
+
+
 def max_abs(tree: PyTree) -> Array:
     dtype = working_dtype(tree)
     peaks = [jnp.max(jnp.abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(tree)]
@@ -116,10 +120,9 @@ def divide(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLike = 
 
 def norm(tree: PyTree) -> Array:
     """The Euclidean norm, free of overflow and underflow. Finite only if every entry is."""
-    leaves = _packed(tree)
     # The sum of magnitudes scales as well as their maximum would, and is much faster on CPU.
-    bound = total([jnp.abs(leaf) for leaf in leaves])
-    unit = scale(divide(1.0, bound), leaves)
+    bound = total_abs(tree)
+    unit = scale(divide(1.0, bound), _packed(tree))
     return bound * jnp.sqrt(dot(unit, unit))
 
 

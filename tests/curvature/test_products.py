@@ -65,6 +65,10 @@ def test_a_composite_matches_its_definition(reduction, microbatch_size):
     assert_close(operator_matrix(loss, PARAMS, batch=BATCH), expected)
     hessian = operator_matrix(loss, PARAMS, batch=BATCH, curvature="hessian")
     assert_close(hessian, dense_hessian(whole, PARAMS))
+    # Steepest descent measures gᵀCg without forming Cg.
+    step, _ = first_update(krylax.steepest_descent(safeguard=False), loss, PARAMS, batch=BATCH)
+    g = ravel_pytree(found[1])[0]
+    assert_close(step, -(g @ g) / (g @ expected @ g) * g)
 
 
 @pytest.mark.parametrize("length", [1e-12, 1.0, 1e12])
@@ -153,8 +157,8 @@ def count_in_step(operation, optimizer, loss, params):
 def test_the_forward_pass_is_shared_with_the_gradient():
     loss = krylax.Composite(lambda w, batch: batch["x"] @ w, log_cosh)
     optimizer = krylax.steepest_descent(safeguard=False)
-    # The gradient needs one product each way, and so does the curvature.
-    assert count_in_step("dot", optimizer, loss, jnp.ones(4)) == 4
+    # The gradient needs one product each way, and gᵀCg one more forwards.
+    assert count_in_step("dot", optimizer, loss, jnp.ones(4)) == 3
 
 
 def test_frozen_leaves_cost_no_tangent_work():

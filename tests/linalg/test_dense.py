@@ -15,3 +15,16 @@ def test_the_gram_matrix_in_panels(columns, dtype, x64):
     mesh = jax.make_mesh((4,), ("data",), (AxisType.Explicit,))
     split = jax.device_put(blocks[0], jax.NamedSharding(mesh, jax.P("data")))
     np.testing.assert_allclose(jax.jit(dense.gram)(split), expected[0], atol=tolerance)
+
+
+@pytest.mark.parametrize("columns", [1, 3, 7])
+@pytest.mark.parametrize("unit", [1e-25, 1.0, 1e25])
+def test_the_triangular_root_keeps_small_singular_values(columns, unit):
+    random = np.random.default_rng(0)
+    left, right = (np.linalg.qr(random.normal(size=(n, columns)))[0] for n in (20, columns))
+    values = np.geomspace(1, 1e-5, columns)
+    root = jax.jit(dense.triangular_root)((unit * (left * values) @ right).astype(np.float32))
+    root = np.asarray(root, float) / unit
+    np.testing.assert_array_equal(root, np.triu(root))
+    np.testing.assert_allclose(np.linalg.svd(root)[1], values, rtol=0.02)
+    np.testing.assert_allclose(root.T @ root, (right.T * values**2) @ right, atol=1e-6)

@@ -93,7 +93,7 @@ def first_order(model: LocalModel, scaled_gradient: PyTree) -> Proposal:
 
 
 class _Trial(NamedTuple):
-    step: PyTree
+    step: PyTree  # None along a line
     fraction: Array
     shortening: Array  # what to multiply the fraction by for the next trial
     decrease: Array
@@ -106,7 +106,7 @@ class _Trial(NamedTuple):
 
 def search(
     model: LocalModel,
-    path: Callable[[Array], tuple[Proposal, ArrayLike]],
+    path: Proposal | Callable[[Array], tuple[Proposal, ArrayLike]],
     rate: ArrayLike,
     *,
     sound: ArrayLike = True,
@@ -118,7 +118,8 @@ def search(
 
     Args:
         model: The model that the proposals come from.
-        path: Given a fraction in (0, 1], returns a proposal and whether it is fit to take.
+        path: Given a fraction in (0, 1], returns a proposal and whether it is fit to take. A
+            proposal stands for the straight line to it.
         rate: The learning rate, which scales every proposal.
         sound: False if the products behind the proposals were not finite.
         sufficient: Armijo's constant.
@@ -139,7 +140,7 @@ def search(
 
     def attempt(last: _Trial) -> _Trial:
         fraction, is_first = last.fraction * last.shortening, last.number == 0
-        proposal, fit = path(fraction)
+        proposal, fit = path(fraction) if callable(path) else (path.times(fraction), True)
         proposal = proposal.times(rate)
         decrease = model.decrease(proposal.step)
         enough = decrease >= sufficient * jnp.maximum(proposal.slope, 0)
@@ -155,7 +156,7 @@ def search(
             vertex = jnp.where(last.number < MAX_TRIALS // 2, shrink, vertex)
         shortening = jnp.where(jnp.isfinite(decrease + vertex), vertex, 0.1)
         return _Trial(
-            step=proposal.step,
+            step=proposal.step if callable(path) else None,
             fraction=fraction,
             shortening=jnp.where(fit, shortening, 0.5),
             decrease=decrease,
@@ -167,12 +168,14 @@ def search(
         )
 
     nothing = tree.zeros_like(model.point)
+    carried = nothing if callable(path) else None
     start = _Trial(
-        nothing, zero + 1, zero + 1, zero, zero, zero, zero, jnp.int32(0), jnp.array(False)
+        carried, zero + 1, zero + 1, zero, zero, zero, zero, jnp.int32(0), jnp.array(False)
     )
     last = jax.lax.while_loop(keep_trying, attempt, start)
+    step = last.step if callable(path) else path.times(last.fraction).times(rate).step
     return Verdict(
-        step=tree.select(last.accepted, last.step, nothing),
+        step=tree.select(last.accepted, step, nothing),
         rate=jnp.where(last.accepted, rate * last.fraction, 0),
         fraction=last.fraction,
         decrease=jnp.where(last.accepted, last.decrease, 0),
@@ -195,11 +198,7 @@ def judge(
     """`search` along a straight line. Without `safeguard`, any finite step is taken untried."""
     sound = sound & jnp.isfinite(proposal.predicted)
     if safeguard:
-
-        def line(fraction: Array) -> tuple[Proposal, bool]:
-            return proposal.times(fraction), True
-
-        return search(model, line, rate, sound=sound, **options)
+        return search(model, proposal, rate, sound=sound, **options)
     zero = jnp.zeros_like(model.value)
     return Verdict(
         step=tree.scale(rate, proposal.step),

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -49,9 +48,7 @@ class LocalModel:
         # The smallest decrease that rounding lets us measure. Errors of entries add in quadrature.
         self.resolution = problem.space.eps * (
             jnp.abs(self.value) / math.sqrt(problem.count)
-            + 0.1
-            * tree.total(jax.tree.map(lambda g, w: jnp.abs(g * w), gradient, point))
-            / math.sqrt(tree.size(point))
+            + 0.1 * tree.total_abs(tree.multiply(gradient, point)) / math.sqrt(tree.size(point))
         )
 
     def after(self, step: PyTree) -> "LocalModel":
@@ -69,6 +66,10 @@ class LocalModel:
         """Cv with a linearization of its own, for a branch that most steps do not take."""
         linearize = functools.partial(self.curvature_problem.curvature, self.point, self.kind)
         return fast_convolutions(lambda: linearize()(vector))()
+
+    def bend(self, vector: PyTree) -> Array:
+        """vᵀCv, for about half the cost of a Gauss-Newton product."""
+        return self.curvature_problem.quadratic_form(self.point, self.kind)(vector)
 
     def squared_gradients(self) -> PyTree:
         """The examples' squared gradients, reduced as their losses are."""

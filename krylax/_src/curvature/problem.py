@@ -143,6 +143,27 @@ class Problem:
         penalty_product = derivatives.hessian(self.penalty, point)
         return lambda vector: tree.add(product(vector), penalty_product(vector))
 
+    def quadratic_form(self, point: PyTree, kind: str | None) -> Callable[[PyTree], Array]:
+        """`v -> vᵀCv`. With Gauss-Newton curvature that needs no backward pass."""
+        if self.may_be_indefinite(kind) or self.space.eps > tree.eps(point):
+            product = self.curvature(point, kind)
+            return lambda vector: tree.dot(vector, product(vector))
+
+        def build(piece: PyTree) -> Callable[[PyTree], Array]:
+            forward, loss_curvature, _ = self._gauss_newton_factors(self.own(point), piece)
+
+            def form(vector: PyTree) -> Array:
+                change = forward(vector)
+                return tree.dot(change, loss_curvature(change))
+
+            return form
+
+        form = self.prepare(build, weighted=True)
+        if self.objective.regularizer is None:
+            return form
+        penalty_product = derivatives.hessian(self.penalty, point)
+        return lambda vector: form(vector) + tree.dot(vector, penalty_product(vector))
+
     def may_be_indefinite(self, kind: str | None) -> bool:
         return kind in ("hessian", "finite_difference") or isinstance(self.objective, Plain)
 
@@ -150,6 +171,11 @@ class Problem:
         return derivatives.hessian(lambda x: self._weighted_loss(x, piece), point)
 
     def _gauss_newton(self, point: PyTree, piece: PyTree) -> Operator:
+        forward, loss_curvature, backward = self._gauss_newton_factors(point, piece)
+        return lambda vector: backward(loss_curvature(forward(vector)))
+
+    def _gauss_newton_factors(self, point: PyTree, piece: PyTree) -> tuple[Operator, ...]:
+        """J, H_L and Jᵀ."""
         outputs = self.outputs(point, piece)
         leaves, structure = jax.tree.flatten(outputs)
 
@@ -165,9 +191,8 @@ class Problem:
 
         floats, forward, backward = derivatives.linearize(float_outputs, point)
         if isinstance(self.objective, LeastSquares):
-            return lambda vector: backward(tree.scale(self.weight, forward(vector)))
-        loss_curvature = derivatives.hessian(loss_of, floats)
-        return lambda vector: backward(loss_curvature(forward(vector)))
+            return forward, functools.partial(tree.scale, self.weight), backward
+        return forward, derivatives.hessian(loss_of, floats), backward
 
     def for_example(self, function: Callable[[PyTree], PyTree], piece: PyTree) -> PyTree:
         """`function` of each example, handed to it as a batch of one, stacked."""

@@ -94,6 +94,7 @@ def solve(
     boundary: str = "steihaug",
     basis_size: int = 0,
     watcher: Watcher | None = None,
+    quadratic_form: Callable[[PyTree], Array] | None = None,
 ) -> tuple[Iterate, PyTree]:
     """Runs preconditioned CG from zero. Returns the last iterate and the watcher's notes.
 
@@ -101,7 +102,8 @@ def solve(
     With `basis_size` > 0, each residual is orthogonalized against that many earlier ones, which
     makes this the Lanczos process with reorthogonalization. On zero or negative curvature the
     solve stops and leaves that direction in the iterate; given a finite radius, it first
-    follows the direction to the edge.
+    follows the direction to the edge. With `quadratic_form`, `p -> pᵀAp`, the last allowed
+    iteration does without its product, and so leaves the residual and the direction stale.
     """
     precondition = preconditioner or (lambda vector: vector)
     unit, scale = tree.normalize(rhs)
@@ -109,6 +111,7 @@ def solve(
     tolerance = jnp.maximum(tree.scalar(rtol, rhs), 4 * eps)
     has_metric = radius is not None and preconditioner is not None
     has_metric_direction = has_metric or shift is not None
+    full_iterations = max_iterations if quadratic_form is None else max_iterations - 1
     direction = precondition(unit)
     alignment = tree.dot(unit, direction)
     start = Iterate(
@@ -129,16 +132,13 @@ def solve(
         status=first_status(
             (~jnp.isfinite(scale) | ~jnp.isfinite(alignment), Status.NONFINITE),
             (scale == 0, Status.OK),
-            (jnp.less(max_iterations, 1), Status.MAX_STEPS),
+            (jnp.less(full_iterations, 1), Status.MAX_STEPS),
             otherwise=_RUNNING,
         ),
     )
 
-    def advance(it: Iterate) -> Iterate:
-        image = operator(it.direction)
-        if shift is not None:
-            image = tree.add_scaled(image, shift, it.metric_direction)
-        curvature = tree.dot(it.direction, image)
+    def move(it: Iterate, curvature: Array) -> tuple[Iterate, Array, Array]:
+        """Goes along the direction. Also returns α, and whether the direction was flat."""
         finite = jnp.isfinite(curvature)
         rayleigh = tree.divide(curvature, it.direction_size)
         # Curvature this far below the largest seen is rounding error in a null space.
@@ -149,35 +149,10 @@ def solve(
             to_edge = _distance_to_edge(it, radius)
             at_edge = finite & jnp.isfinite(radius) & (flat | (length >= to_edge))
             length = jnp.where(at_edge & (flat | (boundary == "steihaug")), to_edge, length)
-
-        residual, basis = tree.add_scaled(it.residual, -alpha, image), it.basis
-        if basis_size:
-            overlap = jnp.where(flat, 0, stack.project(basis, precondition(residual)))
-            residual = tree.subtract(residual, stack.combine(overlap, basis))
-        preconditioned = precondition(residual)
-        alignment = tree.dot(residual, preconditioned)
-        if basis_size:
-            basis = _remember(basis, it.iterations + 1, residual, alignment)
-        size = jnp.sqrt(tree.dot(residual, residual) if preconditioner else alignment)
-        beta = tree.divide(alignment, it.alignment)
-        # After a flat direction the solve ends, and the caller wants that direction.
-        keep, fresh = jnp.where(flat, 1, beta), jnp.where(flat, 0, 1).astype(beta.dtype)
-        return Iterate(
+        if has_metric:
+            it = it._replace(metric_x=tree.add_scaled(it.metric_x, length, it.metric_direction))
+        moved = it._replace(
             x=tree.add_scaled(it.x, length, it.direction),
-            residual=residual,
-            direction=tree.add_scaled(tree.scale(fresh, preconditioned), keep, it.direction),
-            metric_x=tree.add_scaled(it.metric_x, length, it.metric_direction)
-            if has_metric
-            else None,
-            metric_direction=(
-                tree.add_scaled(residual, beta, it.metric_direction)
-                if has_metric_direction
-                else None
-            ),
-            basis=basis,
-            alignment=alignment,
-            direction_size=alignment + beta**2 * it.direction_size,
-            residual_norm=scale * size,
             slope=it.slope + (length * it.alignment) * scale,
             bend=it.bend + (length * curvature) * length,
             rayleigh=rayleigh,
@@ -187,8 +162,42 @@ def solve(
                 (~finite, Status.NONFINITE),
                 (at_edge, Status.BOUNDARY),
                 (flat, Status.NEGATIVE_CURVATURE),
+                otherwise=it.status,
+            ),
+        )
+        return moved, alpha, flat
+
+    def advance(it: Iterate) -> Iterate:
+        image = operator(it.direction)
+        if shift is not None:
+            image = tree.add_scaled(image, shift, it.metric_direction)
+        it, alpha, flat = move(it, tree.dot(it.direction, image))
+
+        residual, basis = tree.add_scaled(it.residual, -alpha, image), it.basis
+        if basis_size:
+            overlap = jnp.where(flat, 0, stack.project(basis, precondition(residual)))
+            residual = tree.subtract(residual, stack.combine(overlap, basis))
+        preconditioned = precondition(residual)
+        alignment = tree.dot(residual, preconditioned)
+        if basis_size:
+            basis = _remember(basis, it.iterations, residual, alignment)
+        size = jnp.sqrt(tree.dot(residual, residual) if preconditioner else alignment)
+        beta = tree.divide(alignment, it.alignment)
+        # After a flat direction the solve ends, and the caller wants that direction.
+        keep, fresh = jnp.where(flat, 1, beta), jnp.where(flat, 0, 1).astype(beta.dtype)
+        if has_metric_direction:
+            it = it._replace(metric_direction=tree.add_scaled(residual, beta, it.metric_direction))
+        return it._replace(
+            residual=residual,
+            direction=tree.add_scaled(tree.scale(fresh, preconditioned), keep, it.direction),
+            basis=basis,
+            alignment=alignment,
+            direction_size=alignment + beta**2 * it.direction_size,
+            residual_norm=scale * size,
+            status=first_status(
+                (it.status != _RUNNING, it.status),
                 (~(size > tolerance) | ~(alignment > 0), Status.OK),
-                (it.iterations + 1 >= max_iterations, Status.MAX_STEPS),
+                (it.iterations >= full_iterations, Status.MAX_STEPS),
                 otherwise=_RUNNING,
             ),
         )
@@ -201,8 +210,12 @@ def solve(
             it = it._replace(status=first_status((satisfied, Status.OK), otherwise=it.status))
         return it, notes
 
-    carry = (start, watcher.notes if watcher else None)
-    last, notes = jax.lax.while_loop(lambda carry: carry[0].status == _RUNNING, body, carry)
+    last, notes = start, watcher.notes if watcher else None
+    if not isinstance(full_iterations, int) or full_iterations > 0:
+        last, notes = jax.lax.while_loop(lambda c: c[0].status == _RUNNING, body, (last, notes))
+    if quadratic_form is not None:
+        finished = move(last, quadratic_form(last.direction))[0]
+        last = tree.select(last.status == Status.MAX_STEPS, finished, last)
     if radius is not None:
         # The radial rule, and for Steihaug's a guard against rounding.
         shrink = jnp.minimum(1, tree.divide(radius, last.length, 1))

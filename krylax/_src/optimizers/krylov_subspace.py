@@ -66,12 +66,14 @@ def krylov_subspace(
     def step(model: LocalModel, memory: PyTree, rate: Array) -> Outcome:
         shift = tree.scalar(damping, model.point)
         prepared = preconditioners.prepare(preconditioner, memory, model)
+        size = min(tree.size(model.point), 2**30)
         solved, _ = cg.solve(
             cg.damped(model.product, shift),
             tree.scale(-1, model.gradient),
-            max_iterations=jnp.minimum(order, min(tree.size(model.point), 2**30)),
+            max_iterations=min(order, size) if isinstance(order, int) else jnp.minimum(order, size),
             preconditioner=prepared.with_damping(shift),
-            basis_size=min(basis_size, tree.size(model.point)) if needs_basis else 0,
+            basis_size=min(basis_size, size) - 1 if needs_basis else 0,
+            quadratic_form=lambda vector: model.bend(vector) + shift * tree.dot(vector, vector),
         )
         proposal = acceptance.from_solve(model, solved)
         verdict = acceptance.judge(model, proposal, rate, safeguard=safeguard)

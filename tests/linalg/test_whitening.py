@@ -1,0 +1,44 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from krylax._src import tree
+from krylax._src.linalg import whitening
+from tests.helpers import matrix_of, normal
+
+SHAPE = (40, 6)
+
+
+@jax.jit
+def learned(gradients):
+    def absorb(state, gradient):
+        return whitening.update(state, tree.normalize(gradient)[0]), None
+
+    return jax.lax.scan(absorb, whitening.init(jnp.zeros(SHAPE)), gradients)[0]
+
+
+@pytest.mark.parametrize("kind", ["zero", "rank one", "random"])
+def test_the_metric_is_positive_definite(kind):
+    gradients = {
+        "zero": np.zeros((60, *SHAPE), np.float32),
+        "rank one": np.ones((60, *SHAPE), np.float32),
+        "random": normal(0, 60, *SHAPE),
+    }[kind]
+    state = learned(gradients)
+    for factor in state.factors[0].values():
+        gram = factor.vectors.T @ factor.vectors
+        np.testing.assert_allclose(gram, np.eye(len(gram)), atol=0.02)
+    inverse = matrix_of(whitening.inverse(state), jnp.zeros(SHAPE))
+    np.testing.assert_allclose(inverse, inverse.T, atol=1e-5 * inverse.max())
+    assert np.linalg.eigvalsh(inverse)[0] > 0
+
+
+def test_a_shared_direction_is_found_and_flattened():
+    shared = np.sign(normal(1, SHAPE[0]))
+    gradients = normal(2, 60, *SHAPE) + shared[:, None] * normal(3, 60, 1, SHAPE[1])
+    rows = learned(gradients).factors[0]["rows"]
+    strongest = np.argmin(rows.gains)
+    assert abs(rows.vectors[:, strongest] @ shared) > 0.98 * np.linalg.norm(shared)
+    # Its variance is 41 times that of the other directions.
+    np.testing.assert_allclose(rows.gains[strongest], 41**-0.5, rtol=0.15)
