@@ -135,6 +135,6 @@ def regression(args: argparse.Namespace, report: Report) -> None:
             speeds = [peer.time_to(at) / max(ours.time_to(at), 1e-9) for peer, ours, at in pairs]
             row = {"problem": title, "method": name, "by seed": speeds}
             report.row("Speed to L-BFGS's final loss", row)
-            speed, measure = np.median(speeds), f"{name}: speed to L-BFGS's final loss"
+            speed, measure = np.median(speeds), f"{name}: speed to L-BFGS's final loss (0: never)"
             scoreboard.score(report, title, measure, speed, "≥ 3", speed >= 3)
     scoreboard.draw(report, "regression", races, "training loss")

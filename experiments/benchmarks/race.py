@@ -166,7 +166,7 @@ def tune(
 
     size, rate, decay = best = min(finalists, key=median_score)
     described = (
-        f"batch {size}, rate {rate:g}, {f'cosine over {decay:g} s' if decay else 'constant'}"
+        f"batch {size}, rate {rate:g}, {f'cosine over {decay:.2g} s' if decay else 'constant'}"
     )
     return Tuned(lambda seed: run(best, seed), described, sum(spent), runners[size].compile_seconds)
 

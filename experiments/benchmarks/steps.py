@@ -67,6 +67,9 @@ def overhead(args: argparse.Namespace, report: Report) -> None:
 
     optimizers = {
         "krylov_subspace(10)": krylax.krylov_subspace(ORDER, DAMPING),
+        "krylov_subspace(10), plain CG": krylax.krylov_subspace(
+            ORDER, DAMPING, reorthogonalize=False
+        ),
         "hessian_free": krylax.hessian_free(),
         "krylov_dogleg": krylax.krylov_dogleg(),
         "adaptive_krylov": krylax.adaptive_krylov(),
@@ -76,10 +79,13 @@ def overhead(args: argparse.Namespace, report: Report) -> None:
         for _ in range(3):
             carry, _ = step(carry, batch)
         count = int(krylax.info(step(carry, batch)[0][1]).products)
-        calls = {"step": (step, carry, batch), "bare": (bare, carry[0], batch, count)}
-        seconds, _ = training.interleaved(calls, _REPEATS // 2)
-        share = 100 * (1 - seconds["bare"] / seconds["step"])
-        measure = f"% of a step outside its gradient and {count} products"
+        calls = {n: (bare, carry[0], batch, n) for n in (count - 1, count)}
+        seconds, _ = training.interleaved(calls | {"step": (step, carry, batch)}, _REPEATS)
+        # A subspace step leaves out the backward half of its last product.
+        spared = 0.5 if "subspace" in name else 0
+        needed = spared * seconds[count - 1] + (1 - spared) * seconds[count]
+        share = 100 * (1 - needed / seconds["step"])
+        measure = f"% of a step outside its gradient and {count - spared:g} products"
         scoreboard.score(report, f"{name}, 10⁶ parameters", measure, share, "< 15", share < 15)
 
 

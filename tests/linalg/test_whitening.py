@@ -40,5 +40,5 @@ def test_a_shared_direction_is_found_and_flattened():
     rows = learned(gradients).factors[0]["rows"]
     strongest = np.argmin(rows.gains)
     assert abs(rows.vectors[:, strongest] @ shared) > 0.98 * np.linalg.norm(shared)
-    # Its variance is 41 times that of the other directions.
-    np.testing.assert_allclose(rows.gains[strongest], 41**-0.5, rtol=0.15)
+    # Its variance is 41, the others' 1 and their mean 2. The floor adds a tenth of the mean.
+    np.testing.assert_allclose(rows.gains[strongest], (41.2 / 1.2) ** -0.5, rtol=0.1)

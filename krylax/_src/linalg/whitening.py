@@ -20,7 +20,7 @@ _MEMORY = 0.99  # of the diagonal, a step
 _SKETCH_MEMORY = 0.6  # of the factors, a refresh
 _REFRESH_EVERY = 10
 _DIAGONAL_FLOOR = 0.01  # of a typical entry; keeps rarely used weights from taking huge steps
-_FACTOR_FLOOR = 0.05  # likewise, of a typical eigenvalue
+_FACTOR_FLOOR = 0.1  # likewise, of a typical eigenvalue
 _SHIFT = 0.005  # of the sketch's norm
 _POWER = 0.5  # of each side's correlations
 

@@ -21,7 +21,6 @@ from krylax._src.status import Status
 from krylax._src.tree import PyTree
 
 _FIRST_DAMPING = 10.0  # times the curvature along the first gradient
-_ADAPTATION = 0.3  # the largest change of log λ in a step on noisy batches
 _SLOW = 0.03  # of the decrease so far; an iteration that promises less ends the solve
 
 
@@ -30,6 +29,7 @@ class AdaptiveKrylovMemory(NamedTuple):
     last_step: PyTree  # before the learning rate
     last_rate: Array
     last_gain: Array  # what the last step gained on its own batch
+    last_value: Array  # the loss that it left there
     trend: sampling_noise.Trend
     preconditioner: PyTree
 
@@ -58,8 +58,9 @@ def adaptive_krylov(
 ) -> Optimizer:
     """The optimizer to try first, on mini-batches or a full batch. It needs no tuning.
 
-    With p the last step, it minimizes gᵀδ + ½ δᵀCδ + ½ λ ‖δ - βp‖² over a Krylov subspace that
+    With p the last step, it minimizes s gᵀδ + ½ δᵀCδ + ½ λ ‖δ - βp‖² over a Krylov subspace that
     grows until the model's progress is slow. The norm is a metric learned from the gradients.
+    s is one on a full batch, and fades to 0.3 on changing ones.
     λ rises when the last step gained much more on its own batch than it does on the new one, or
     when the model predicted badly, and otherwise falls. A step that raises its batch's loss is
     shortened or rejected. Nothing depends on the units of the loss.
@@ -88,6 +89,7 @@ def adaptive_krylov(
             last_step=tree.zeros_like(point),
             last_rate=tree.scalar(0, point),
             last_gain=tree.scalar(0, point),
+            last_value=tree.scalar(0, point),
             trend=sampling_noise.no_trend(point),
             preconditioner=(preconditioner.init if preconditioner else whitening.init)(point),
         )
@@ -99,25 +101,26 @@ def adaptive_krylov(
         probe = tree.select(last_length > 0, last, unit_gradient)
         image = model.product(probe)
         stiffness = tree.dot(probe, image)
+        along_last = Proposal(probe, -tree.dot(model.gradient, probe), stiffness)
 
-        new_gain = -model.decrease(tree.scale(-memory.last_rate, memory.last_step))
-        same_batch = jnp.abs(new_gain - memory.last_gain) <= (
-            0.01 * memory.last_gain + 10 * model.resolution
-        )
+        new_gain = -along_last.times(-memory.last_rate * last_length).predicted
+        rounding = 10 * (model.resolution + tree.eps(probe) * jnp.abs(model.value))
+        same_batch = jnp.abs(model.value - memory.last_value) <= 0.01 * memory.last_gain + rounding
         same_batch &= last_length > 0
-        trend = sampling_noise.follow(memory.trend, model.value)
         own, new = (tree.divide(gain, memory.last_rate) for gain in (memory.last_gain, new_gain))
-        excess = sampling_noise.overfitting(own, new, trend)
+        trend = sampling_noise.follow(memory.trend, model.value, own)
+        change = jnp.where(same_batch, -1, sampling_noise.log_damping_change(own, new, trend))
         natural = jnp.maximum(jnp.abs(stiffness), model.gradient_norm / model.fallback_length)
         damping = damping_rules.current(
-            memory.next_damping * jnp.exp(jnp.where(same_batch, -1, _ADAPTATION * excess)),
+            memory.next_damping * jnp.exp(change),
             _FIRST_DAMPING * natural,
             tree.eps(probe) ** 2 * natural,
         )
 
-        length = tree.scalar(momentum, probe) * last_length
-        start = Proposal(probe, -tree.dot(model.gradient, probe), stiffness).times(length)
-        rhs = tree.scale(-1, tree.add_scaled(model.gradient, length, image))
+        length = tree.scalar(momentum, probe) * sampling_noise.momentum_share(trend) * last_length
+        start = along_last.times(length)
+        share = jnp.where(same_batch | (last_length == 0), 1, sampling_noise.gradient_share(trend))
+        rhs = tree.add_scaled(tree.scale(-share, model.gradient), -length, image)
         spent: ArrayLike
         if preconditioner is None:
             metric, spent = whitening.update(memory.preconditioner, unit_gradient), 0
@@ -141,10 +144,15 @@ def adaptive_krylov(
                 watcher=_stop_when_slow(jnp.zeros_like(damping), tree.norm(rhs)),
             )
         correction = acceptance.from_solve(model, solved)
-        proposal = acceptance.joined(model, start, correction)
-        # Momentum that this batch opposes is dropped, so that the step still goes downhill.
         alone = correction._replace(slope=-tree.dot(model.gradient, correction.step))
-        proposal = tree.select(proposal.predicted > 0, proposal, alone)
+        joint = Proposal(
+            tree.add(start.step, alone.step),
+            start.slope + alone.slope,
+            start.bend + alone.bend + 2 * length * tree.dot(image, alone.step),
+        )
+        # Momentum that this batch opposes is dropped, so that the step still goes downhill.
+        opposed = ~(joint.predicted > 0)
+        proposal = tree.select(opposed, alone, joint)
         sound = jnp.isfinite(stiffness) & (solved.status != Status.NONFINITE)
         verdict = acceptance.judge(model, proposal, rate, sound=sound)
 
@@ -154,8 +162,10 @@ def adaptive_krylov(
             ),
             last_step=tree.scale(tree.divide(1.0, rate), verdict.step),
             last_rate=rate,
-            last_gain=verdict.decrease,
-            trend=trend,
+            # A clipped gradient will understate the next gain, so it must limit this one too.
+            last_gain=jnp.clip(verdict.rate * proposal.slope, 0, verdict.decrease),
+            last_value=model.value - verdict.decrease,
+            trend=sampling_noise.note_opposition(trend, opposed & ~same_batch),
             preconditioner=metric,
         )
         return Outcome(verdict, memory, 1 + solved.iterations + spent, damping)

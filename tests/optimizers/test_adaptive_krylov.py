@@ -1,0 +1,41 @@
+"""`adaptive_krylov` on changing batches, against losses that are known to be the least."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import krylax
+from tests.helpers import normal, stepper
+
+
+def trained(loss, optimizer, start, batches):
+    def once(carry, batch):
+        return stepper(loss, optimizer)(*carry, batch), None
+
+    return jax.jit(lambda: jax.lax.scan(once, (start, optimizer.init(start)), batches)[0][0])()
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_class_that_most_batches_lack_gets_its_true_odds(seed):
+    x, truth = normal(seed, 4000, 32, 10), np.append(normal(2, 10) / 3, np.float32(-4.3))
+    loss = krylax.Composite(
+        lambda w, batch: batch["x"] @ w[:-1] + w[-1],
+        lambda logits, batch: optax.sigmoid_binary_cross_entropy(logits, batch["y"]),
+    )
+    odds = {"x": x, "y": jax.nn.sigmoid(x @ truth[:-1] + truth[-1])}
+    drawn = {"x": x, "y": jax.random.bernoulli(jax.random.key(seed), odds["y"]).astype(x.dtype)}
+    found = trained(loss, krylax.adaptive_krylov(), jnp.zeros(11), drawn)
+    assert loss(found, odds) < 1.05 * loss(truth, odds)
+
+
+@pytest.mark.parametrize("limit", [0.3, np.inf])
+def test_noisy_regression_nears_the_least_squares_fit_with_or_without_clipping(limit):
+    x = normal(0, 1000, 32, 8) * np.geomspace(1, 0.03, 8, dtype=np.float32)
+    batches = {"x": x, "y": x.sum(-1) + 0.3 * normal(1, 1000, 32)}
+    loss = krylax.LeastSquares(lambda w, batch: batch["x"] @ w - batch["y"], reduction="mean")
+    optimizer = optax.chain(optax.clip_by_global_norm(limit), krylax.adaptive_krylov())
+    best = np.linalg.lstsq(x.reshape(-1, 8), batches["y"].ravel())[0]
+    found = trained(loss, optimizer, jnp.zeros(8), batches)
+    assert loss(found, batches) < 1.01 * loss(best, batches)
