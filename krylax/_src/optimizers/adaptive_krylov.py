@@ -69,7 +69,7 @@ def adaptive_krylov(
         learning_rate: A number or schedule that scales the step. A decay to zero helps when the
             length of the run is known.
         max_order: The most CG iterations in a step. One more product goes to the momentum.
-        momentum: β.
+        momentum: β, which shrinks while many batches oppose it.
         preconditioner: Replaces the learned metric. The norm is then the Euclidean one.
 
     Examples:
