@@ -112,7 +112,7 @@ def search(
     sound: ArrayLike = True,
     sufficient: float = 0.0,
     shrink: float | None = None,
-    wander: bool = False,
+    wander: ArrayLike = False,
 ) -> Verdict:
     """Backtracks along a path of ever more cautious steps until the batch's loss does not rise.
 
@@ -134,8 +134,7 @@ def search(
 
     def keep_trying(last: _Trial) -> Array:
         hopeless = (last.number > 0) & lost(last.predicted)
-        if wander:
-            hopeless &= ~lost(last.first_predicted)
+        hopeless &= ~(lost(last.first_predicted) & wander)
         return ~last.accepted & sound & ~hopeless & (last.number < MAX_TRIALS)
 
     def attempt(last: _Trial) -> _Trial:
@@ -146,10 +145,8 @@ def search(
         enough = decrease >= sufficient * jnp.maximum(proposal.slope, 0)
         # A tie counts only at first: any step, shortened far enough, changes nothing.
         accepted = jnp.isfinite(decrease) & fit & enough & ((decrease > 0) | is_first)
-        if wander:
-            accepted |= lost(jnp.where(is_first, proposal.predicted, last.first_predicted)) & lost(
-                decrease
-            )
+        first_predicted = jnp.where(is_first, proposal.predicted, last.first_predicted)
+        accepted |= lost(first_predicted) & lost(decrease) & wander
         vertex = jnp.clip(tree.divide(0.5 * proposal.slope, proposal.slope - decrease), 0.1, 0.5)
         if shrink is not None:
             # A fixed factor is too slow for a step that is off by orders of magnitude.
@@ -162,7 +159,7 @@ def search(
             decrease=decrease,
             predicted=proposal.predicted,
             first_decrease=jnp.where(is_first, decrease, last.first_decrease),
-            first_predicted=jnp.where(is_first, proposal.predicted, last.first_predicted),
+            first_predicted=first_predicted,
             number=last.number + 1,
             accepted=accepted,
         )

@@ -16,6 +16,7 @@ from krylax._src.curvature.parameters import Trainable
 from krylax._src.curvature.replicas import AxisName
 from krylax._src.linalg import cg, preconditioners, whitening
 from krylax._src.linalg.preconditioners import Preconditioner
+from krylax._src.linalg.scaling import FEW
 from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
 from krylax._src.status import Status
 from krylax._src.tree import PyTree
@@ -105,8 +106,8 @@ def adaptive_krylov(
 
         new_gain = -along_last.times(-memory.last_rate * last_length).predicted
         rounding = 10 * (model.resolution + tree.eps(probe) * jnp.abs(model.value))
-        same_batch = jnp.abs(model.value - memory.last_value) <= 0.01 * memory.last_gain + rounding
-        same_batch &= last_length > 0
+        unchanged = jnp.abs(model.value - memory.last_value) <= 0.01 * memory.last_gain + rounding
+        same_batch = unchanged & (last_length > 0)
         own, new = (tree.divide(gain, memory.last_rate) for gain in (memory.last_gain, new_gain))
         trend = sampling_noise.follow(memory.trend, model.value, own)
         change = jnp.where(same_batch, -1, sampling_noise.log_damping_change(own, new, trend))
@@ -154,7 +155,9 @@ def adaptive_krylov(
         opposed = ~(joint.predicted > 0)
         proposal = tree.select(opposed, alone, joint)
         sound = jnp.isfinite(stiffness) & (solved.status != Status.NONFINITE)
-        verdict = acceptance.judge(model, proposal, rate, sound=sound)
+        # On a plateau, rejecting steps too small to measure would repeat one solve for ever.
+        wander = unchanged & (tree.size(probe) > FEW)
+        verdict = acceptance.judge(model, proposal, rate, sound=sound, wander=wander)
 
         memory = AdaptiveKrylovMemory(
             next_damping=damping_rules.after_mismatch(
@@ -163,7 +166,7 @@ def adaptive_krylov(
             last_step=tree.scale(tree.divide(1.0, rate), verdict.step),
             last_rate=rate,
             # A clipped gradient will understate the next gain, so it must limit this one too.
-            last_gain=jnp.clip(verdict.rate * proposal.slope, 0, verdict.decrease),
+            last_gain=jnp.maximum(jnp.minimum(verdict.rate * proposal.slope, verdict.decrease), 0),
             last_value=model.value - verdict.decrease,
             trend=sampling_noise.note_opposition(trend, opposed & ~same_batch),
             preconditioner=metric,
