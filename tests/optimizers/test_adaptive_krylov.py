@@ -39,3 +39,12 @@ def test_noisy_regression_nears_the_least_squares_fit_with_or_without_clipping(l
     best = np.linalg.lstsq(x.reshape(-1, 8), batches["y"].ravel())[0]
     found = trained(loss, optimizer, jnp.zeros(8), batches)
     assert loss(found, batches) < 1.01 * loss(best, batches)
+
+
+def test_it_crosses_a_plateau_whose_slope_is_below_rounding_error():
+    def loss(w, batch):
+        jitter = jax.lax.stop_gradient(6e-8 * jnp.sin(1e5 * w.sum()))
+        return 1 + jitter + 1e-11 * jnp.sum((w - 3) ** 2)
+
+    found = trained(loss, krylax.adaptive_krylov(), jnp.zeros(40), jnp.zeros((100, 1)))
+    np.testing.assert_allclose(found, 3, rtol=1e-3)
