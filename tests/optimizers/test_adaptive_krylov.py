@@ -43,8 +43,8 @@ def test_noisy_regression_nears_the_least_squares_fit_with_or_without_clipping(l
 
 def test_it_crosses_a_plateau_whose_slope_is_below_rounding_error():
     def loss(w, batch):
-        jitter = jax.lax.stop_gradient(6e-8 * jnp.sin(1e5 * w.sum()))
-        return 1 + jitter + 1e-11 * jnp.sum((w - 3) ** 2)
+        rounded_down_at_the_start = jnp.where(jnp.all(w == 0), 1 - 6e-8, 1.0)
+        return rounded_down_at_the_start + 1e-11 * jnp.sum((w - 3) ** 2)
 
     found = trained(loss, krylax.adaptive_krylov(), jnp.zeros(40), jnp.zeros((100, 1)))
     np.testing.assert_allclose(found, 3, rtol=1e-3)
