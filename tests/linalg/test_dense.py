@@ -4,6 +4,8 @@ import pytest
 from jax.sharding import AxisType
 
 from krylax._src.linalg import dense
+from krylax._src.linalg.inverse_root import inverse_root
+from tests.helpers import assert_close, with_spectrum
 
 
 @pytest.mark.parametrize("columns", [5, 241, 503])
@@ -28,3 +30,12 @@ def test_the_triangular_root_keeps_small_singular_values(columns, unit):
     np.testing.assert_array_equal(root, np.triu(root))
     np.testing.assert_allclose(np.linalg.svd(root)[1], values, rtol=0.02)
     np.testing.assert_allclose(root.T @ root, (right.T * values**2) @ right, atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [7, 31, 60, 301])
+def test_the_inverse_root(size, x64):
+    values = np.geomspace(1, 1e-8, size)
+    definite, indefinite = with_spectrum(values), with_spectrum(values - 1e-6)
+    found = jax.jit(jax.vmap(inverse_root))(np.stack([definite, indefinite]))
+    assert_close(found[0], np.linalg.inv(np.linalg.cholesky(definite)), 1e-7)
+    assert np.isnan(found[1]).any()

@@ -93,7 +93,7 @@ def first_order(model: LocalModel, scaled_gradient: PyTree) -> Proposal:
 
 
 class _Trial(NamedTuple):
-    step: PyTree  # None along a line
+    kept: PyTree
     fraction: Array
     shortening: Array  # what to multiply the fraction by for the next trial
     decrease: Array
@@ -106,21 +106,48 @@ class _Trial(NamedTuple):
 
 def search(
     model: LocalModel,
-    path: Proposal | Callable[[Array], tuple[Proposal, ArrayLike]],
+    path: Callable[[Array], tuple[Proposal, ArrayLike, PyTree]],
     rate: ArrayLike,
+    like_kept: PyTree = None,
+    **options: Any,
+) -> tuple[Verdict, PyTree]:
+    """Backtracks along a curved path. Also returns what its last trial asked to keep.
+
+    Given a fraction in (0, 1], `path` returns a proposal, whether it is fit to take, and a value
+    like `like_kept`. The options are those of `_backtrack`.
+    """
+
+    def keeping_step(fraction: Array) -> tuple[Proposal, ArrayLike, PyTree]:
+        proposal, fit, kept = path(fraction)
+        return proposal, fit, (proposal.step, kept)
+
+    blank = tree.zeros_like((model.point, like_kept))
+    verdict, (step, kept) = _backtrack(model, keeping_step, rate, blank, **options)
+    return _taking(verdict, tree.scale(rate, step)), kept
+
+
+def _taking(verdict: Verdict, step: PyTree) -> Verdict:
+    return verdict._replace(step=tree.select(verdict.accepted, step, tree.zeros_like(step)))
+
+
+def _backtrack(
+    model: LocalModel,
+    path: Callable[[Array], tuple[Proposal, ArrayLike, PyTree]],
+    rate: ArrayLike,
+    blank: PyTree,
     *,
     sound: ArrayLike = True,
     sufficient: float = 0.0,
     shrink: float | None = None,
     wander: ArrayLike = False,
-) -> Verdict:
-    """Backtracks along a path of ever more cautious steps until the batch's loss does not rise.
+) -> tuple[Verdict, PyTree]:
+    """Tries ever more cautious steps until the batch's loss does not rise. Leaves out the step.
 
     Args:
         model: The model that the proposals come from.
-        path: Given a fraction in (0, 1], returns a proposal and whether it is fit to take. A
-            proposal stands for the straight line to it.
+        path: As in `search`.
         rate: The learning rate, which scales every proposal.
+        blank: What is kept if nothing is tried.
         sound: False if the products behind the proposals were not finite.
         sufficient: Armijo's constant.
         shrink: A fixed backtracking factor. By default a parabola chooses it.
@@ -139,7 +166,7 @@ def search(
 
     def attempt(last: _Trial) -> _Trial:
         fraction, is_first = last.fraction * last.shortening, last.number == 0
-        proposal, fit = path(fraction) if callable(path) else (path.times(fraction), True)
+        proposal, fit, kept = path(fraction)
         proposal = proposal.times(rate)
         decrease = model.decrease(proposal.step)
         enough = decrease >= sufficient * jnp.maximum(proposal.slope, 0)
@@ -153,7 +180,7 @@ def search(
             vertex = jnp.where(last.number < MAX_TRIALS // 2, shrink, vertex)
         shortening = jnp.where(jnp.isfinite(decrease + vertex), vertex, 0.1)
         return _Trial(
-            step=proposal.step if callable(path) else None,
+            kept=kept,
             fraction=fraction,
             shortening=jnp.where(fit, shortening, 0.5),
             decrease=decrease,
@@ -164,15 +191,12 @@ def search(
             accepted=accepted,
         )
 
-    nothing = tree.zeros_like(model.point)
-    carried = nothing if callable(path) else None
     start = _Trial(
-        carried, zero + 1, zero + 1, zero, zero, zero, zero, jnp.int32(0), jnp.array(False)
+        blank, zero + 1, zero + 1, zero, zero, zero, zero, jnp.int32(0), jnp.array(False)
     )
     last = jax.lax.while_loop(keep_trying, attempt, start)
-    step = last.step if callable(path) else path.times(last.fraction).times(rate).step
-    return Verdict(
-        step=tree.select(last.accepted, step, nothing),
+    verdict = Verdict(
+        step=None,
         rate=jnp.where(last.accepted, rate * last.fraction, 0),
         fraction=last.fraction,
         decrease=jnp.where(last.accepted, last.decrease, 0),
@@ -181,6 +205,7 @@ def search(
         measurable=~lost(last.first_predicted),
         status=first_status((~sound, Status.NONFINITE), (~last.accepted, Status.REJECTED)),
     )
+    return verdict, last.kept
 
 
 def judge(
@@ -192,10 +217,13 @@ def judge(
     safeguard: bool = True,
     **options: Any,
 ) -> Verdict:
-    """`search` along a straight line. Without `safeguard`, any finite step is taken untried."""
+    """Backtracks along a straight line. Without `safeguard`, any finite step is taken untried."""
     sound = sound & jnp.isfinite(proposal.predicted)
     if safeguard:
-        return search(model, proposal, rate, sound=sound, **options)
+        verdict, _ = _backtrack(
+            model, lambda t: (proposal.times(t), True, None), rate, None, sound=sound, **options
+        )
+        return _taking(verdict, proposal.times(verdict.fraction).times(rate).step)
     zero = jnp.zeros_like(model.value)
     return Verdict(
         step=tree.scale(rate, proposal.step),

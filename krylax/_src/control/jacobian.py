@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +14,7 @@ from krylax._src.curvature.problem import Problem
 from krylax._src.linalg import dense
 from krylax._src.tree import PyTree
 
-_ENTRIES_AT_ONCE = 2**21
+_ENTRIES_AT_ONCE = 2**19
 _MIN_ROWS_AT_ONCE = 1024
 
 
@@ -45,7 +46,8 @@ class Jacobian:
             lambda x: self._residuals(x, piece), self.point
         )
         if residuals.size < self.columns:
-            return dense.images(backward, residuals)
+            # Fused with the flattening, the leaves' outer products run several times slower.
+            return dense.images(lambda u: jax.lax.optimization_barrier(backward(u)), residuals)
         return dense.images(forward, self.point).T
 
     def _of(self, piece: PyTree) -> Array:

@@ -7,22 +7,30 @@ import jax.numpy as jnp
 from jax import Array
 
 from krylax._src import sharding, tree
+from krylax._src.control import row_sample
 from krylax._src.control.acceptance import Proposal
 from krylax._src.control.jacobian import Jacobian
+from krylax._src.control.secants import Coordinates
 from krylax._src.curvature import derivatives
 from krylax._src.curvature.local_model import LocalModel
 from krylax._src.curvature.objectives import LeastSquares
 from krylax._src.linalg import dense, scaling
+from krylax._src.linalg.inverse_root import inverse_root
 from krylax._src.tree import PyTree, matmul
 
 _INSTEAD = "`krylov_dogleg()`"
+
+
+def _by_inverse_root(root: Array) -> Callable[[Array], Array]:
+    return lambda b: matmul(matmul(root, b), root)
 
 
 class NormalEquations:
     """(D⁻¹CD⁻¹ + λI) z = -D⁻¹g in the scaled step z = Dδ.
 
     D comes from `linalg.scaling`. The uniform one is the root mean square of the norms of J's
-    columns, so λ never has units.
+    columns, so λ never has units. Given the λ of the coming step as `sample_for`, C may come
+    from a sample of the examples.
 
     Attributes:
         scale: D.
@@ -40,6 +48,7 @@ class NormalEquations:
         solver: str,
         scaling_memory: scaling.ScalingMemory,
         max_matrix_size: Any,
+        sample_for: Array | None = None,
     ) -> None:
         problem = model.curvature_problem
         if not isinstance(problem.objective, LeastSquares):
@@ -62,7 +71,7 @@ class NormalEquations:
         if self._wide:
             self._shifted = self._in_residual_space(solver)
         elif solver == "cholesky":
-            self._shifted = self._from_matrix()
+            self._shifted = self._from_matrix(sample_for)
         elif model.may_be_indefinite:
             raise ValueError("QR and SVD factor J, so they need Gauss-Newton curvature.")
         else:
@@ -84,14 +93,16 @@ class NormalEquations:
         problem, point = self._model.problem, self._model.point
         return dense.symmetric_matrix(derivatives.hessian(problem.penalty, point), point)
 
-    def _from_matrix(self) -> dense.Shifted:
-        model = self._model
+    def _from_matrix(self, sample_for: Array | None) -> dense.Shifted:
+        model, uniform = self._model, self.scaling_memory.column_norms is None
         if model.may_be_indefinite:
             matrix = dense.symmetric_matrix(model.product, model.point)
+        elif model.problem.objective.regularizer is not None:
+            matrix = self._jacobian.gram() + self._penalty_matrix()
+        elif sample_for is not None and uniform and row_sample.is_worthwhile(model):
+            matrix = row_sample.gram(model, sample_for)
         else:
             matrix = self._jacobian.gram()
-            if model.problem.objective.regularizer is not None:
-                matrix += self._penalty_matrix()
         self._set_scale(jnp.diagonal(matrix))
         self._matrix, self._root = dense.rescaled(matrix, self.scale), None
         return dense.from_matrix(self._matrix)
@@ -128,13 +139,38 @@ class NormalEquations:
     def proposal(self, z: Array) -> Proposal:
         return Proposal(self.step(z), -matmul(self.gradient, z), self.bend(z))
 
-    def factor(self, damping: Array) -> tuple[Array, Callable[[Array], Array]]:
+    @property
+    def matrix(self) -> Array | None:
+        """D⁻¹CD⁻¹, if the system is held in that form."""
+        return self._matrix if self._root is None else None
+
+    def inverse_root(self, damping: Array) -> Array:
+        """Z with ZᵀZ = (`matrix` + λI)⁻¹."""
+        identity = jnp.eye(len(self._matrix), dtype=damping.dtype)
+        return inverse_root(self._matrix + damping * identity)
+
+    def whitened(self, root: Array, damping: Array) -> Coordinates:
+        """The coordinates in which the damped matrix is the identity, given its inverse root."""
+
+        def of(step: PyTree) -> Array:
+            z = self.scale * dense.flatten(step)
+            return matmul(root, matmul(self._matrix, z) + damping * z)
+
+        return Coordinates(
+            step=lambda u: self.step(matmul(u, root)),
+            gradient=lambda g: matmul(root, dense.flatten(g) / self.scale),
+            of=of,
+        )
+
+    def factor(
+        self, damping: Array, root: Array | None = None
+    ) -> tuple[Array, Callable[[Array], Array]]:
         """The damped Gauss-Newton step, and a function from a step to its geodesic correction.
 
         The correction cancels, through the same factorization, the part of the residuals'
-        change that the linearization misses.
+        change that the linearization misses. An `inverse_root`, if given, is that factorization.
         """
-        solve = self._shifted.factor(damping)
+        solve = self._shifted.factor(damping) if root is None else _by_inverse_root(root)
         if not self._wide:
 
             def correct(z: Array) -> Array:

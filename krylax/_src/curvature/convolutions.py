@@ -37,34 +37,18 @@ def _channels_last(lhs: Array, rhs: Array, params: dict[str, Any]) -> Array:
     return result.transpose(np.argsort((out_spec[0], *out_spec[2:], out_spec[1])))
 
 
-def _rewrite_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
-    params = equation.params
-    if equation.primitive.name != _CONVOLUTION:
-        return equation.replace(params={name: _rewrite(value) for name, value in params.items()})
+def _is_whole_convolution(equation: core.JaxprEqn) -> bool:
     types: list[Any] = [value.aval for value in (*equation.invars, *equation.outvars)]
-    if any(any(kind.sharding.spec) for kind in types):
-        return equation
-
-    @jax.jit
-    def convolve(lhs: Array, rhs: Array) -> Array:
-        return lax.platform_dependent(
-            lhs,
-            rhs,
-            cpu=lambda lhs, rhs: _channels_last(lhs, rhs, params),
-            default=lambda lhs, rhs: equation.primitive.bind(lhs, rhs, **params),
-        )
-
-    (call,) = jax.make_jaxpr(convolve)(*(operand.aval for operand in equation.invars)).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return equation.primitive.name == _CONVOLUTION and not any(any(t.sharding.spec) for t in types)
 
 
-def _rewrite(value: Any) -> Any:
-    """Rewrites a program, or the programs inside a parameter of an equation."""
-    if isinstance(value, core.ClosedJaxpr):
-        return value.replace(jaxpr=_rewrite(value.jaxpr))
-    if isinstance(value, core.Jaxpr) and jaxprs.uses(value, _CONVOLUTION):
-        return value.replace(eqns=[_rewrite_equation(equation) for equation in value.eqns])
-    return tuple(map(_rewrite, value)) if type(value) is tuple else value
+def _convolve(equation: core.JaxprEqn, lhs: Array, rhs: Array) -> Array:
+    return lax.platform_dependent(
+        lhs,
+        rhs,
+        cpu=lambda lhs, rhs: _channels_last(lhs, rhs, equation.params),
+        default=lambda lhs, rhs: equation.primitive.bind(lhs, rhs, **equation.params),
+    )
 
 
 def fast_convolutions(function: Callable) -> Callable:
@@ -84,9 +68,8 @@ def fast_convolutions(function: Callable) -> Callable:
 
     def wrapped(*args: PyTree, **kwargs: PyTree) -> PyTree:
         program, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
-        return jax.tree.unflatten(
-            jax.tree.structure(shapes), core.jaxpr_as_fun(_rewrite(program))()
-        )
+        program = jaxprs.rewrite(program, _is_whole_convolution, _convolve)
+        return jax.tree.unflatten(jax.tree.structure(shapes), core.jaxpr_as_fun(program)())
 
     return wrapped
 

@@ -11,6 +11,7 @@ from jax import Array
 from krylax._src import tree
 from krylax._src.curvature import batches, derivatives, replicas
 from krylax._src.curvature.convolutions import fast_convolutions
+from krylax._src.curvature.narrow_layers import fast_narrow_layers
 from krylax._src.curvature.objectives import LeastSquares, Objective, Plain
 from krylax._src.curvature.parameters import ParameterSpace
 from krylax._src.tree import Operator, PyTree
@@ -107,7 +108,8 @@ class Problem:
             return lambda x: self.reduce(
                 lambda piece: fast_convolutions(lambda: build(piece)(self.own(x)))(), weighted
             )
-        function = fast_convolutions(build(self.batch))
+        like = self.own(self.space.point)
+        function = fast_convolutions(fast_narrow_layers(build(self.batch), like))
         return lambda x: self.reduce(lambda _: function(self.own(x)), weighted)
 
     def decrease_from(self, point: PyTree) -> Callable[[PyTree], Array]:
@@ -124,6 +126,29 @@ class Problem:
             return fall(trial) + (penalty - self.penalty(trial))
 
         return decrease
+
+    def decrease_and_gradient_from(self, point: PyTree) -> Callable[[PyTree], tuple[Array, PyTree]]:
+        """`decrease_from`, with the gradient at `point + step` from the same pass."""
+
+        def compare(piece: PyTree) -> Callable[[PyTree], tuple[PyTree, Array]]:
+            before = self.outputs(point, piece)
+
+            def loss_and_fall(trial: PyTree) -> tuple[Array, Array]:
+                after = self.outputs(trial, piece)
+                loss = tree.total(self.objective.losses(after, piece))
+                fall = self.objective.decrease(before, after, piece)
+                return self.weight * loss, self.weight * fall
+
+            return jax.grad(loss_and_fall, has_aux=True)
+
+        both, penalty = self.prepare(compare, weighted=True), self.penalty(point)
+
+        def evaluate(step: PyTree) -> tuple[Array, PyTree]:
+            trial = self.space.moved(point, step)
+            (gradient, fall), (new, pull) = both(trial), jax.value_and_grad(self.penalty)(trial)
+            return fall + (penalty - new), tree.add(gradient, pull)
+
+        return evaluate
 
     def curvature(self, point: PyTree, kind: str | None) -> Operator:
         """The operator `v -> Cv` at `point`."""

@@ -113,10 +113,10 @@ def direct_dogleg(
         radius = jnp.where(jnp.isfinite(radius), radius, tree.norm(cauchy))
         length = jnp.minimum(radius, tree.norm(newton))
 
-        def path(fraction: Array) -> tuple[Proposal, bool]:
-            return system.proposal(_dogleg(cauchy, newton, fraction * length)), True
+        def path(fraction: Array) -> tuple[Proposal, bool, None]:
+            return system.proposal(_dogleg(cauchy, newton, fraction * length)), True, None
 
-        verdict = acceptance.search(model, path, rate, sound=system.sound)
+        verdict, _ = acceptance.search(model, path, rate, sound=system.sound)
         reach = tree.divide(tree.norm(newton), radius)
         growth = jnp.where(factored, jnp.clip(reach / 2, 0.1, 4), 10)
         memory = DirectDoglegMemory(

@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt with Moré's scaling and a geodesic correction."""
+"""Levenberg-Marquardt with Moré's scaling, a geodesic correction and quasi-Newton sequels."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from krylax._src import tree, validation
-from krylax._src.control import acceptance
+from krylax._src.control import acceptance, secants
 from krylax._src.control import damping as damping_rules
 from krylax._src.control.acceptance import Proposal
 from krylax._src.control.normal_equations import NormalEquations
@@ -32,7 +32,7 @@ class LevenbergMarquardtMemory(NamedTuple):
     scaling: scalings.ScalingMemory
 
 
-def _settled(correct: Callable[[Array], Array], z: Array) -> Array:
+def _settled(correct: Callable[[Array], Array], z: Array, most: ArrayLike) -> Array:
     """Repeats the correction at the corrected step for as long as that converges.
 
     Each round raises its order. Together they should not cost much more than a new Jacobian.
@@ -48,7 +48,7 @@ def _settled(correct: Callable[[Array], Array], z: Array) -> Array:
     def unsettled(carry: tuple) -> Array:
         correction, change, rounds = carry
         hopeful = tree.norm(correction) <= _MAX_CORRECTION * length
-        return (change > _SETTLED * length) & hopeful & (rounds < min(_MAX_ROUNDS, len(z)))
+        return (change > _SETTLED * length) & hopeful & (rounds < most)
 
     length = tree.norm(z)
     return jax.lax.while_loop(unsettled, again, (jnp.zeros_like(z), length, jnp.int32(0)))[0]
@@ -60,6 +60,8 @@ def levenberg_marquardt(
     initial_damping: ArrayLike = 1e-2,
     scaling: str = "auto",
     geodesic: bool = True,
+    secant_steps: int | None = None,
+    sample_rows: bool | None = None,
     max_matrix_size: int | None = None,
     learning_rate: LearningRate = 1.0,
     value_fn: Callable | None = None,
@@ -83,7 +85,14 @@ def levenberg_marquardt(
             networks. `"auto"` is relative up to 32 parameters and uniform above.
         geodesic: Bends each step to follow a curved valley, and refuses one that bends too much
             (after Transtrum and Sethna). It costs up to eight rounds of about two gradients.
-            False gives the classical method.
+            False gives the classical method, unless one of the next two is set.
+        secant_steps: The most quasi-Newton iterations, of one gradient each, that carry on a
+            step that lowered the loss by less than a fifth. By default as many as take about
+            as long as JᵀJ does, and none up to 32 parameters.
+        sample_rows: Builds JᵀJ from 16 examples a parameter, if a separable batch has three
+            times as many and the sample proves accurate along the step. It needs uniform scaling
+            and no regularizer, and is on by default above 32 parameters. Like `secant_steps`, it
+            applies only where Cholesky's method factors JᵀJ.
         max_matrix_size: The most entries in a matrix; 2²⁶ by default.
         learning_rate: A number or schedule that scales the step.
 
@@ -94,7 +103,9 @@ def levenberg_marquardt(
         >>> krylax.minimize(fit, jnp.ones(2), krylax.levenberg_marquardt()).params.round(3).tolist()
         [2.0, -4.0]
     """
-    validation.flags(geodesic=geodesic)
+    validation.flags(geodesic=geodesic, sample_rows=False if sample_rows is None else sample_rows)
+    if secant_steps is not None:
+        secant_steps = validation.static_integer("secant_steps", secant_steps, 0)
     validation.positive("max_matrix_size", max_matrix_size)
     validation.choice("solver", solver, dense.SOLVERS)
     validation.choice("scaling", scaling, scalings.SCALINGS)
@@ -104,22 +115,39 @@ def levenberg_marquardt(
         return LevenbergMarquardtMemory(tree.scalar(0, point), scalings.init(scaling, point))
 
     def step(model: LocalModel, memory: LevenbergMarquardtMemory, rate: Array) -> Outcome:
-        system = NormalEquations(model, solver, memory.scaling, max_matrix_size)
-        damping = damping_rules.current(memory.next_damping, initial_damping, system.floor)
+        hastens = geodesic and tree.size(model.point) > scalings.FEW
+        samples = hastens if sample_rows is None else sample_rows
+        intended = damping_rules.current(memory.next_damping, initial_damping, 0.0)
+        system = NormalEquations(
+            model, solver, memory.scaling, max_matrix_size, intended if samples else None
+        )
+        damping = damping_rules.bounded(intended, system.floor)
         # Below this length, the measured nonlinearity is rounding error.
         smooth = model.problem.space.eps**0.5 * tree.norm(system.scale * dense.flatten(model.point))
+        count = 0
+        if system.matrix is not None and (hastens or secant_steps):
+            count = secants.affordable(model) if secant_steps is None else secant_steps
+        extends = rate == 1  # They would undo any other rate.
 
-        def path(fraction: Array) -> tuple[Proposal, ArrayLike]:
-            z, correct = system.factor(damping / fraction**2)
+        def path(fraction: Array) -> tuple[Proposal, ArrayLike, Array | None]:
+            tried = damping / fraction**2
+            root = system.inverse_root(tried) if count else None
+            z, correct = system.factor(tried, root)
             proposal = system.proposal(z)
             if not geodesic or model.may_be_indefinite:
-                return proposal, True
-            correction = jnp.where(tree.norm(z) > smooth, _settled(correct, z), 0)
+                return proposal, True, root
+            # Secant steps do the work of the later rounds, and for less.
+            followed = (count >= _MAX_ROUNDS) & extends & secants.is_slow(model, proposal.predicted)
+            rounds = jnp.where(followed, 1, min(_MAX_ROUNDS, len(z)))
+            correction = jnp.where(tree.norm(z) > smooth, _settled(correct, z, rounds), 0)
             fit = tree.norm(correction) <= _MAX_CORRECTION * tree.norm(z)
-            return proposal._replace(step=system.step(z + rate * correction)), fit
+            return proposal._replace(step=system.step(z + rate * correction)), fit, root
 
-        verdict = acceptance.search(model, path, rate, sound=system.sound)
+        like_root = system.matrix if count else None
+        verdict, root = acceptance.search(model, path, rate, like_root, sound=system.sound)
         used = jnp.minimum(damping / verdict.fraction**2, 1 / tree.eps(damping))
+        if count:
+            verdict = secants.extend(model, verdict, system.whitened(root, used), count, extends)
         memory = LevenbergMarquardtMemory(
             damping_rules.nielsen(used, verdict), system.scaling_memory
         )

@@ -1,0 +1,59 @@
+"""JᵀJ from a sample of the examples, where there are far more of them than parameters."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from krylax._src import lazy, sharding, tree
+from krylax._src.control.jacobian import Jacobian
+from krylax._src.curvature import batches
+from krylax._src.curvature.local_model import LocalModel
+from krylax._src.curvature.problem import Problem
+from krylax._src.linalg import dense
+from krylax._src.linalg.inverse_root import inverse_root
+from krylax._src.tree import matmul
+
+_EXAMPLES_A_PARAMETER = 16
+_LEAST_SAVING = 3
+_MISSED = 0.25  # of the damped curvature along the step; the damping still falls at this error
+
+
+def _stride(problem: Problem, size: int) -> int:
+    return batches.count_rows(problem.batch) // (_EXAMPLES_A_PARAMETER * size)
+
+
+def is_worthwhile(model: LocalModel) -> bool:
+    problem, size = model.curvature_problem, tree.size(model.point)
+    return problem.objective.separable and _stride(problem, size) >= _LEAST_SAVING
+
+
+def _sample(problem: Problem, size: int, seed: Array) -> Problem:
+    """One example from each run of neighbours, so that sorted data is covered evenly."""
+    stride, rows = _stride(problem, size), batches.count_rows(problem.batch)
+    key = jax.random.key(jax.lax.bitcast_convert_type(seed.astype(jnp.float32), jnp.int32))
+    starts = jnp.arange(0, rows - stride + 1, stride, dtype=jnp.int32)
+    chosen = starts + jax.random.randint(key, starts.shape, 0, stride, jnp.int32)
+
+    def pick(leaf: Array) -> Array:
+        return jnp.asarray(leaf).at[chosen].get(out_sharding=sharding.everywhere(leaf))
+
+    return problem.on(jax.tree.map(pick, problem.batch))
+
+
+def gram(model: LocalModel, damping: Array) -> Array:
+    """The sample's JᵀJ, or the whole one if the sample misses curvature along its own step.
+
+    `damping` is the λ of that step, under uniform scaling.
+    """
+    problem, size = model.curvature_problem, tree.size(model.point)
+    matrix = Jacobian(_sample(problem, size, model.value + damping), model.point).gram()
+
+    gradient, unflatten = sharding.ravel(tree.normalize(model.gradient)[0])
+    typical = dense.usable_scale(jnp.mean(jnp.diagonal(matrix)))
+    scaled = matrix / typical
+    ridge = jnp.maximum(damping, dense.from_matrix(scaled).floor)
+    root = inverse_root(scaled + ridge * jnp.eye(size, dtype=matrix.dtype))
+    step = matmul(matmul(root, gradient), root)
+    missed = model.bend(unflatten(step)) / typical - matmul(step, matmul(scaled, step))
+    faithful = missed <= _MISSED * matmul(gradient, step)
+    return lazy.when(~faithful, Jacobian(problem, model.point).gram, matrix)

@@ -1,0 +1,127 @@
+"""Carrying a dense step further by quasi-Newton iterations, each at the cost of one gradient.
+
+They are L-BFGS in coordinates where the damped Gauss-Newton matrix is the identity. So they need
+only learn what that matrix leaves out: the residuals' own curvature, and the change along the way.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from krylax._src import tree
+from krylax._src.control.acceptance import Verdict
+from krylax._src.curvature import jaxprs, replicas
+from krylax._src.curvature.local_model import LocalModel
+from krylax._src.tree import PyTree, matmul
+
+_MEMORY = 10
+_LEAST_CURVATURE = 0.2  # of the expected one (Powell); so a step grows at most five-fold
+_WILD = 4.0  # A rise of this many times the slope says nothing of the curvature here.
+_RETREAT = 0.2
+_SLOW = 0.2  # of the loss; a step that gains more is best left to Gauss-Newton (Fletcher and Xu)
+# On CPU, a gradient spends as long on each number that the model computes as JᵀJ does on this many
+# multiplications. However few those numbers are, it also uses each parameter for each residual.
+_COST_OF_ENTRY, _COST_OF_PARAMETER = 40, 10
+_LEAST_COUNT = 4
+
+
+class Coordinates(NamedTuple):
+    """A linear map T from whitened coordinates to steps."""
+
+    step: Callable[[Array], PyTree]  # u -> Tu
+    gradient: Callable[[PyTree], Array]  # g -> Tᵀg
+    of: Callable[[PyTree], Array]  # δ -> T⁻¹δ
+
+
+class _Walk(NamedTuple):
+    position: Array  # from the end of the accepted step
+    gradient: Array
+    decrease: Array
+    direction: Array  # the next trial, from `position`
+    reach: Array  # the share of the quasi-Newton step that `direction` is
+    moves: Array  # the last few, newest first, each scaled so that moveᵀchange = 1
+    changes: Array  # of the gradient
+    number: Array
+
+
+def affordable(model: LocalModel) -> int:
+    """About how many gradients take as long as JᵀJ, or zero if too few to be of use."""
+    problem, size = model.problem, tree.size(model.point)
+    entries = jaxprs.count_entries(lambda x: problem.outputs(x, problem.batch), model.point)
+    per_residual = entries * replicas.count(problem.axis_name) / problem.count
+    count = int(size**2 / max(_COST_OF_ENTRY * per_residual, _COST_OF_PARAMETER * size))
+    return count if count >= _LEAST_COUNT else 0
+
+
+def is_slow(model: LocalModel, decrease: Array) -> Array:
+    return decrease < _SLOW * model.value
+
+
+def _inverse_times(moves: Array, changes: Array, vector: Array) -> Array:
+    """The two-loop recursion. Rows of zeros have no effect."""
+
+    def remove(vector: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        weight = matmul(pair[0], vector)
+        return vector - weight * pair[1], weight
+
+    def restore(vector: Array, pair: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        return vector + (pair[2] - matmul(pair[1], vector)) * pair[0], None
+
+    vector, weights = jax.lax.scan(remove, vector, (moves, changes))
+    vector *= tree.divide(1.0, matmul(changes[0], changes[0]), 1.0)
+    return jax.lax.scan(restore, vector, (moves, changes, weights), reverse=True)[0]
+
+
+def extend(
+    model: LocalModel, verdict: Verdict, coordinates: Coordinates, count: int, wanted: ArrayLike
+) -> Verdict:
+    """The accepted step after up to `count` more trials. It never gains less than before."""
+    evaluate = model.problem.decrease_and_gradient_from(model.point)
+    goes_on = verdict.accepted & is_slow(model, verdict.decrease) & wanted
+    # Whatever an earlier member of a chain did to the gradient carries over.
+    gradient = coordinates.gradient(model.gradient)
+    tilt = coordinates.gradient(tree.subtract(model.gradient, model.problem.gradient(model.point)))
+
+    def attempt(walk: _Walk) -> _Walk:
+        move, trial = walk.direction, walk.position + walk.direction
+        step = tree.add(verdict.step, coordinates.step(trial))
+        decrease, there = evaluate(step)
+        gradient = coordinates.gradient(there) + tilt
+        change, slope = gradient - walk.gradient, -matmul(walk.gradient, move)
+        expected, found = walk.reach * slope, matmul(move, change)
+        gain = decrease - walk.decrease - matmul(tilt, move)
+        finite = jnp.isfinite(gain + found)
+        better = finite & (gain > 0) & (decrease > 0)
+        telling = finite & (gain > -_WILD * slope) & (expected > 0)
+
+        least = _LEAST_CURVATURE * expected
+        trust = jnp.where(found < least, (expected - least) / (expected - found), 1)
+        change = trust * change - (1 - trust) * walk.reach * walk.gradient
+        size = jax.lax.rsqrt(jnp.maximum(found, least))
+        moves, changes = (
+            jnp.where(telling, jnp.concatenate([size * new[None], old[:-1]]), old)
+            for new, old in ((move, walk.moves), (change, walk.changes))
+        )
+        position, gradient, decrease = tree.select(better, (trial, gradient, decrease), walk[:3])
+        reach = jnp.where(telling, 1, _RETREAT * walk.reach)
+        direction = -reach * _inverse_times(moves, changes, gradient)
+        return _Walk(
+            position, gradient, decrease, direction, reach, moves, changes, walk.number + 1
+        )
+
+    def promising(walk: _Walk) -> Array:
+        measurable = -matmul(walk.gradient, walk.direction) > 2 * model.resolution
+        return goes_on & measurable & (walk.number <= count)
+
+    # The first trial repeats the accepted step, for the gradient there.
+    first, zero = coordinates.of(verdict.step), jnp.zeros_like(model.value)
+    empty = jnp.zeros_like(first)[None].repeat(_MEMORY, axis=0)
+    start = _Walk(-first, gradient, zero, first, zero + 1, empty, empty, jnp.int32(0))
+    end = jax.lax.while_loop(promising, attempt, start)
+    step = tree.add(verdict.step, coordinates.step(end.position))
+    extended = verdict._replace(step=step, decrease=end.decrease)
+    return tree.select(end.decrease > verdict.decrease, extended, verdict)

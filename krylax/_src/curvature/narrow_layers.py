@@ -1,0 +1,62 @@
+"""Keeps layers of a few units fast inside loops on CPU.
+
+XLA vectorizes along an array's last axis, so activations of shape (examples, few) leave most of
+each register empty. Here every elementwise operation on such an array is done on its transpose.
+XLA cancels the transposes between them and folds the rest into the matrix products.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
+
+from krylax._src.curvature import jaxprs
+from krylax._src.tree import PyTree
+
+_MAX_WIDTH, _MIN_ROWS = 15, 128
+# Leaving one out costs two transposes, and changes no result.
+_ELEMENTWISE = {
+    *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "select_n"),
+    *("exp", "expm1", "log", "log1p", "tanh", "logistic", "erf", "erfc", "sin", "cos"),
+    *("pow", "integer_pow", "square", "sqrt", "rsqrt", "eq", "ne", "gt", "ge", "lt", "le"),
+}
+
+
+def _is_narrow(kind: Any) -> bool:
+    shape: tuple[int, ...] = getattr(kind, "shape", ())
+    narrow = len(shape) == 2 and shape[0] >= _MIN_ROWS and 1 < shape[1] <= _MAX_WIDTH
+    return narrow and not any(kind.sharding.spec)
+
+
+def _gives_narrow(equation: core.JaxprEqn, names: set[str]) -> bool:
+    return equation.primitive.name in names and _is_narrow(equation.outvars[0].aval)
+
+
+def _transposed(equation: core.JaxprEqn, *operands: Array) -> Array:
+    return equation.primitive.bind(*map(jnp.transpose, operands), **equation.params).T
+
+
+def fast_narrow_layers(function: Callable, like: PyTree) -> Callable:
+    """The same function of one argument. Call this outside the loop that will call the result."""
+    if jax.default_backend() != "cpu":
+        return function
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(like)
+    if not any(_gives_narrow(eqn, {"dot_general"}) for eqn in jaxprs.equations(program.jaxpr)):
+        return function
+    jaxpr = jaxprs.rewrite(program.jaxpr, lambda eqn: _gives_narrow(eqn, _ELEMENTWISE), _transposed)
+    # The batch and the saved activations are transposed here, once.
+    stored = {
+        index: jax.lax.optimization_barrier(jnp.transpose(constant))
+        for index, constant in enumerate(program.consts)
+        if _is_narrow(jaxpr.constvars[index].aval)
+    }
+
+    def fast(argument: PyTree) -> PyTree:
+        constants = [stored[i].T if i in stored else c for i, c in enumerate(program.consts)]
+        results = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))(*jax.tree.leaves(argument))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return fast

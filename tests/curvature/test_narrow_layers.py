@@ -1,0 +1,36 @@
+import jax
+import jax.numpy as jnp
+import pytest
+
+import krylax
+from krylax._src.curvature.narrow_layers import fast_narrow_layers
+from tests.helpers import assert_close, normal
+
+X = normal(0, 200, 6)
+
+
+def network(params, activation):
+    hidden = activation(X @ params[0] + params[1][None, :])
+    return jnp.where(hidden > 0.1, hidden**2, -hidden) @ params[2]
+
+
+def parameters(width, seed):
+    return normal(seed, 6, width), normal(seed + 1, width), normal(seed + 2, width, 3)
+
+
+@pytest.mark.parametrize("activation", [jnp.tanh, jax.nn.relu, jax.nn.gelu, jax.nn.softmax])
+def test_products_are_those_of_plain_jax(activation):
+    params, vector = parameters(5, 1), parameters(5, 4)
+    loss = krylax.LeastSquares(lambda p: network(p, activation))
+    _, forward = jax.linearize(loss.residual_fn, params)
+    expected = jax.linear_transpose(forward, params)(forward(vector))[0]
+    assert_close(jax.jit(lambda p: krylax.curvature(loss, p)(vector))(params), expected, 1e-5)
+    expected = jax.jvp(jax.grad(loss), (params,), (vector,))[1]
+    assert_close(krylax.curvature(loss, params, curvature="hessian")(vector), expected, 1e-5)
+
+
+@pytest.mark.parametrize(("width", "shape"), [(5, "5,200"), (40, "200,40")])
+def test_only_a_narrow_layer_is_transposed(width, shape):
+    params = parameters(width, 1)
+    fast = fast_narrow_layers(lambda p: network(p, jnp.tanh), params)
+    assert f"f32[{shape}] = tanh" in str(jax.make_jaxpr(fast)(params))
