@@ -9,6 +9,9 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import krylax
+from krylax._src.curvature import keywords
+from krylax._src.curvature.local_model import LocalModel, problems
+from krylax._src.curvature.parameters import ParameterSpace
 from tests.helpers import (
     assert_close,
     first_update,
@@ -69,6 +72,19 @@ def test_a_composite_matches_its_definition(reduction, microbatch_size):
     step, _ = first_update(krylax.steepest_descent(safeguard=False), loss, PARAMS, batch=BATCH)
     g = ravel_pytree(found[1])[0]
     assert_close(step, -(g @ g) / (g @ expected @ g) * g)
+    # `adaptive_krylov` takes each product in two halves.
+    space = ParameterSpace(PARAMS, None)
+    call = keywords.resolve(loss, {"batch": BATCH})
+
+    def in_halves(vector):
+        model = LocalModel(*problems(call, space), None, space.point, vector)
+        begin, finish = model.halves()
+        bend, begun = begin(vector)
+        return bend, space.updates(finish(begun))
+
+    bend, image = jax.jit(in_halves)(space.vector(found[1], "v"))
+    assert_close(image, expected @ g)
+    assert_close(bend, g @ expected @ g)
 
 
 @pytest.mark.parametrize("length", [1e-12, 1.0, 1e12])

@@ -11,6 +11,7 @@ from jax import Array
 from krylax._src import tree, validation
 from krylax._src.curvature import jaxprs, keywords, replicas
 from krylax._src.curvature.convolutions import fast_convolutions
+from krylax._src.curvature.halves import Halves, undivided
 from krylax._src.curvature.parameters import ParameterSpace, Trainable
 from krylax._src.curvature.problem import CURVATURES, Problem
 from krylax._src.tree import Operator, PyTree
@@ -69,7 +70,16 @@ class LocalModel:
 
     def bend(self, vector: PyTree) -> Array:
         """vᵀCv, for about half the cost of a Gauss-Newton product."""
-        return self.curvature_problem.quadratic_form(self.point, self.kind)(vector)
+        if self.curvature_problem.has_halves(self.kind):
+            return self.curvature_problem.quadratic_form(self.point)(vector)
+        return tree.dot(vector, self.product(vector))
+
+    def halves(self) -> Halves:
+        """`product`, in two parts. Call this outside the loop that will use them."""
+        problem = self.curvature_problem
+        if problem.has_halves(self.kind) and not problem.objective.is_swept(problem.batch):
+            return problem.halves(self.point)
+        return undivided(self.product)
 
     def squared_gradients(self) -> PyTree:
         """The examples' squared gradients, reduced as their losses are."""

@@ -11,6 +11,7 @@ from jax import Array
 from krylax._src import tree
 from krylax._src.curvature import batches, derivatives, replicas
 from krylax._src.curvature.convolutions import fast_convolutions
+from krylax._src.curvature.halves import Halves, undivided
 from krylax._src.curvature.narrow_layers import fast_narrow_layers
 from krylax._src.curvature.objectives import LeastSquares, Objective, Plain
 from krylax._src.curvature.parameters import ParameterSpace
@@ -108,8 +109,7 @@ class Problem:
             return lambda x: self.reduce(
                 lambda piece: fast_convolutions(lambda: build(piece)(self.own(x)))(), weighted
             )
-        like = self.own(self.space.point)
-        function = fast_convolutions(fast_narrow_layers(build(self.batch), like))
+        function = _fast(build(self.batch), self.own(self.space.point))
         return lambda x: self.reduce(lambda _: function(self.own(x)), weighted)
 
     def decrease_from(self, point: PyTree) -> Callable[[PyTree], Array]:
@@ -168,11 +168,41 @@ class Problem:
         penalty_product = derivatives.hessian(self.penalty, point)
         return lambda vector: tree.add(product(vector), penalty_product(vector))
 
-    def quadratic_form(self, point: PyTree, kind: str | None) -> Callable[[PyTree], Array]:
-        """`v -> vᵀCv`. With Gauss-Newton curvature that needs no backward pass."""
-        if self.may_be_indefinite(kind) or self.space.eps > tree.eps(point):
-            product = self.curvature(point, kind)
-            return lambda vector: tree.dot(vector, product(vector))
+    def has_halves(self, kind: str | None) -> bool:
+        """Whether vᵀCv needs no backward pass, as with Gauss-Newton curvature in full precision."""
+        return not self.may_be_indefinite(kind) and self.space.eps <= tree.eps(self.space.point)
+
+    def halves(self, point: PyTree) -> Halves:
+        """The Gauss-Newton product, cut before its backward pass. The batch must not be swept."""
+        own = self.own(point)
+        forward, loss_curvature, backward = self._gauss_newton_factors(own, self.batch)
+
+        def push(vector: PyTree) -> tuple[Array, PyTree]:
+            change = forward(vector)
+            pull = loss_curvature(change)
+            return tree.dot(change, pull), pull
+
+        fast_push, fast_backward = _fast(push, own), _fast(backward, push(own)[1])
+
+        def begin(vector: PyTree) -> tuple[Array, PyTree]:
+            bend, pull = fast_push(self.own(vector))
+            return self.reduce(lambda _: bend, weighted=True), pull
+
+        def finish(pull: PyTree) -> PyTree:
+            return self.reduce(lambda _: fast_backward(pull), weighted=True)
+
+        if self.objective.regularizer is None:
+            return Halves(begin, finish)
+        penalty = undivided(derivatives.hessian(self.penalty, point))
+
+        def begin_both(vector: PyTree) -> tuple[Array, PyTree]:
+            (bend, pull), (more, image) = begin(vector), penalty.begin(vector)
+            return bend + more, (pull, image)
+
+        return Halves(begin_both, lambda both: tree.add(finish(both[0]), both[1]))
+
+    def quadratic_form(self, point: PyTree) -> Callable[[PyTree], Array]:
+        """`v -> vᵀCv` for the Gauss-Newton matrix, without a backward pass."""
 
         def build(piece: PyTree) -> Callable[[PyTree], Array]:
             forward, loss_curvature, _ = self._gauss_newton_factors(self.own(point), piece)
@@ -249,6 +279,10 @@ class Problem:
             return batches.Pieces(piece, rows).sum(squares)
 
         return self.reduce(in_chunks)
+
+
+def _fast(function: Callable, like: PyTree) -> Callable:
+    return fast_convolutions(fast_narrow_layers(function, like))
 
 
 def _at_unit_scale(product: Operator) -> Operator:

@@ -14,15 +14,17 @@ from krylax._src.control.acceptance import Proposal
 from krylax._src.curvature.local_model import LocalModel
 from krylax._src.curvature.parameters import Trainable
 from krylax._src.curvature.replicas import AxisName
-from krylax._src.linalg import cg, preconditioners, whitening
+from krylax._src.linalg import preconditioners, warm_cg, whitening
 from krylax._src.linalg.preconditioners import Preconditioner
 from krylax._src.linalg.scaling import FEW
 from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
-from krylax._src.status import Status
-from krylax._src.tree import PyTree
+from krylax._src.tree import Operator, PyTree
 
 _FIRST_DAMPING = 10.0  # times the curvature along the first gradient
-_SLOW = 0.03  # of the decrease so far; an iteration that promises less ends the solve
+# As shares of the decrease so far: the least that an iteration must promise, and the most that may
+# be left to gain. Where the next batch will differ, a damped solve is not worth finishing.
+_SLOW, _LEFT = 0.03, 0.03
+_SAMPLED_SLOW, _SAMPLED_LEFT = 0.01, 1.0
 
 
 class AdaptiveKrylovMemory(NamedTuple):
@@ -35,15 +37,16 @@ class AdaptiveKrylovMemory(NamedTuple):
     preconditioner: PyTree
 
 
-def _stop_when_slow(damping: Array, scale: Array) -> cg.Watcher:
+def _stop_when_slow(same_batch: Array) -> warm_cg.Stop:
     """Stops once an iteration, or all that can follow, adds little to the model's decrease."""
 
-    def update(before: Array, it: cg.Iterate) -> tuple[Array, Array]:
-        gain = it.iterations.astype(before.dtype) * (it.decrease - before)
-        at_most_left = 0.5 * tree.divide(it.alignment * scale, damping, jnp.inf) * scale
-        return it.decrease, jnp.minimum(gain, at_most_left) <= _SLOW * it.decrease
+    def is_enough(found: warm_cg.Correction, gain: Array, at_most_left: Array) -> Array:
+        decrease = found.slope - 0.5 * found.bend
+        promise = found.iterations.astype(gain.dtype) * gain
+        slow = promise <= jnp.where(same_batch, _SLOW, _SAMPLED_SLOW) * decrease
+        return slow | (at_most_left <= jnp.where(same_batch, _LEFT, _SAMPLED_LEFT) * decrease)
 
-    return cg.Watcher(jnp.zeros_like(scale), update)
+    return is_enough
 
 
 def adaptive_krylov(
@@ -100,8 +103,8 @@ def adaptive_krylov(
         last, last_length = tree.normalize(memory.last_step)
         # With no last step, the same product measures the curvature along the gradient.
         probe = tree.select(last_length > 0, last, unit_gradient)
-        image = model.product(probe)
-        stiffness = tree.dot(probe, image)
+        halves = model.halves()
+        stiffness, begun = halves.begin(probe)
         along_last = Proposal(probe, -tree.dot(model.gradient, probe), stiffness)
 
         new_gain = -along_last.times(-memory.last_rate * last_length).predicted
@@ -121,48 +124,45 @@ def adaptive_krylov(
         length = tree.scalar(momentum, probe) * sampling_noise.momentum_share(trend) * last_length
         start = along_last.times(length)
         share = jnp.where(same_batch | (last_length == 0), 1, sampling_noise.gradient_share(trend))
-        rhs = tree.add_scaled(tree.scale(-share, model.gradient), -length, image)
         spent: ArrayLike
+        precondition: Operator | None
         if preconditioner is None:
             metric, spent = whitening.update(memory.preconditioner, unit_gradient), 0
-            solved, _ = cg.solve(
-                model.product,
-                rhs,
-                max_iterations=max_order,
-                preconditioner=whitening.inverse(metric),
-                shift=damping,
-                watcher=_stop_when_slow(damping, tree.norm(rhs)),
-            )
+            precondition = whitening.inverse(metric)
         else:
             metric, spent, with_damping = preconditioners.prepare(
                 preconditioner, memory.preconditioner, model
             )
-            solved, _ = cg.solve(
-                cg.damped(model.product, damping),
-                rhs,
-                max_iterations=max_order,
-                preconditioner=with_damping(damping),
-                watcher=_stop_when_slow(jnp.zeros_like(damping), tree.norm(rhs)),
-            )
-        correction = acceptance.from_solve(model, solved)
-        alone = correction._replace(slope=-tree.dot(model.gradient, correction.step))
+            precondition = with_damping(damping)
+        found = warm_cg.solve(
+            halves,
+            tree.scale(-share, model.gradient),
+            begun,
+            length,
+            scale=model.gradient_norm + jnp.abs(length * stiffness),
+            damping=damping,
+            preconditioner=precondition,
+            euclidean=preconditioner is not None,
+            max_iterations=max_order,
+            is_enough=_stop_when_slow(same_batch),
+        )
+        alone = Proposal(found.x, -tree.dot(model.gradient, found.x), found.bend)
+        coupling = share * alone.slope - found.slope  # of the start with the correction, by C
         joint = Proposal(
             tree.add(start.step, alone.step),
             start.slope + alone.slope,
-            start.bend + alone.bend + 2 * length * tree.dot(image, alone.step),
+            start.bend + alone.bend + 2 * coupling,
         )
         # Momentum that this batch opposes is dropped, so that the step still goes downhill.
         opposed = ~(joint.predicted > 0)
         proposal = tree.select(opposed, alone, joint)
-        sound = jnp.isfinite(stiffness) & (solved.status != Status.NONFINITE)
+        sound = jnp.isfinite(stiffness)
         # On a plateau, rejecting steps too small to measure would repeat one solve for ever.
         wander = unchanged & (tree.size(probe) > FEW)
         verdict = acceptance.judge(model, proposal, rate, sound=sound, wander=wander)
 
         memory = AdaptiveKrylovMemory(
-            next_damping=damping_rules.after_mismatch(
-                damping, verdict, solved.rayleigh, same_batch
-            ),
+            next_damping=damping_rules.after_mismatch(damping, verdict, found.rayleigh, same_batch),
             last_step=tree.scale(tree.divide(1.0, rate), verdict.step),
             last_rate=rate,
             # A clipped gradient will understate the next gain, so it must limit this one too.
@@ -171,7 +171,7 @@ def adaptive_krylov(
             trend=sampling_noise.note_opposition(trend, opposed & ~same_batch),
             preconditioner=metric,
         )
-        return Outcome(verdict, memory, 1 + solved.iterations + spent, damping)
+        return Outcome(verdict, memory, 1 + found.iterations + spent, damping)
 
     return optimizer(
         step,

@@ -1,0 +1,26 @@
+"""Curvature products that can be left half done."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import Array
+
+from krylax._src import tree
+from krylax._src.tree import Operator, PyTree
+
+
+class Halves(NamedTuple):
+    """A product in two parts: `begin(v)` gives vᵀCv, and what `finish` turns into Cv."""
+
+    begin: Callable[[PyTree], tuple[Array, PyTree]]
+    finish: Operator
+
+
+def undivided(product: Operator) -> Halves:
+    """For a product that has no cheaper first half."""
+
+    def begin(vector: PyTree) -> tuple[Array, PyTree]:
+        image = product(vector)
+        return tree.dot(vector, image), image
+
+    return Halves(begin, lambda image: image)
