@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
+import krylax
 from experiments.common import training
 
 _LOOKS = 25  # at the measure, in a run
@@ -52,37 +53,59 @@ def _lbfgs_step(loss: Callable, optimizer: Any) -> training.Step:
     return step
 
 
+BatchSize = int | krylax.BatchSizeController | None
+
+
+class _Position(NamedTuple):
+    carry: training.Carry
+    row: Array
+    growth: krylax.BatchSizeState | None
+
+
+def _take_step(step: training.Step, data: Any, batch_size: BatchSize, at: _Position) -> _Position:
+    def on(size: int) -> tuple[training.Carry, Array, Array]:
+        # The rows are in random order, and every pass cuts them at new places.
+        first = at.row % (len(jax.tree.leaves(data)[0]) - size - 1)
+        cut = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), data)
+        return *step(at.carry, cut), first + size
+
+    if batch_size is None:
+        return at._replace(carry=step(at.carry, data)[0])
+    if isinstance(batch_size, int):
+        carry, _, row = on(batch_size)
+        return _Position(carry, row, None)
+    assert at.growth is not None
+    carry, value, row = batch_size.switch(at.growth, on)
+    return _Position(carry, row, batch_size.update(at.growth, value))
+
+
 class Runner:
-    """One optimizer and batch size, compiled once. `make(schedule)` builds the optimizer."""
+    """One optimizer and way to batch, compiled once. `make(schedule)` builds the optimizer."""
 
     def __init__(
-        self, course: Course, make: Callable, batch_size: int | None = None, *, lbfgs: bool = False
+        self, course: Course, make: Callable, batch_size: BatchSize = None, *, lbfgs: bool = False
     ):
-        rows = len(jax.tree.leaves(course.data)[0])
         self._data, self._measure = jax.device_put(course.data), jax.jit(course.measure)
-        self._begin = jax.jit(
-            lambda key: training.make_carry(make(lambda _: 1.0), course.init(key))
-        )
 
-        def advance(carry: Any, data: Any, span: Array, rate: Array, pace: Array) -> Any:
+        @jax.jit
+        def begin(key: Array) -> _Position:
+            carry = training.make_carry(make(lambda _: 1.0), course.init(key))
+            growth = (
+                batch_size.init() if isinstance(batch_size, krylax.BatchSizeController) else None
+            )
+            return _Position(carry, jnp.uint32(0), growth)
+
+        def advance(at: _Position, data: Any, steps: Array, rate: Array, pace: Array) -> _Position:
             def schedule(count: Array) -> Array:
                 return rate * (0.5 + 0.5 * jnp.cos(jnp.pi * jnp.minimum(count * pace, 1)))
 
             step = (_lbfgs_step if lbfgs else training.make_step)(course.loss, make(schedule))
+            return jax.lax.fori_loop(
+                0, steps, lambda _, x: _take_step(step, data, batch_size, x), at
+            )
 
-            def once(number: Array, carry: Any) -> Any:
-                if batch_size is None:
-                    return step(carry, data)[0]
-                # The rows are in random order, and every pass cuts them at new places.
-                first = number * batch_size % (rows - batch_size - 1)
-                cut = jax.tree.map(
-                    lambda x: jax.lax.dynamic_slice_in_dim(x, first, batch_size), data
-                )
-                return step(carry, cut)[0]
-
-            return jax.lax.fori_loop(span[0], span[1], once, carry)
-
-        example = (self._begin(jax.random.key(0)), self._data, np.zeros(2, np.uint32), 1.0, 1.0)
+        self._begin = begin
+        example = (begin(jax.random.key(0)), self._data, 0, 1.0, 1.0)
         start = time.perf_counter()
         self._advance = jax.jit(advance).lower(*example).compile()
         self.compile_seconds = time.perf_counter() - start
@@ -100,15 +123,15 @@ class Runner:
         if decay and not self.steps_a_second:
             self.run(seed, decay / 2, rate)
         horizon = max(1, round(decay * self.steps_a_second)) if decay else np.inf
-        carry, done, chunk = self._begin(jax.random.key(seed)), 0, 1
-        times, values = [0.0], [float(self._measure(carry[0]))]
+        at, done, chunk = self._begin(jax.random.key(seed)), 0, 1
+        times, values = [0.0], [float(self._measure(at.carry[0]))]
         while (done < horizon if decay else times[-1] < seconds) and values[-1] > stop:
-            span = np.array([done, min(done + chunk, horizon)], np.uint32)
-            carry, spent = training.timed(self._advance, carry, self._data, span, rate, 1 / horizon)
+            steps = int(min(chunk, horizon - done))
+            at, spent = training.timed(self._advance, at, self._data, steps, rate, 1 / horizon)
             times.append(times[-1] + spent)
-            values.append(float(self._measure(carry[0])))
+            values.append(float(self._measure(at.carry[0])))
             pause = min(seconds / _LOOKS, max(times[-1] / 10, seconds / _LOOKS / 5))
-            done, chunk = int(span[1]), int(np.clip(chunk * pause / spent, 1, 3 * chunk))
+            done, chunk = done + steps, int(np.clip(chunk * pause / spent, 1, 3 * chunk))
         if not decay:
             self.steps_a_second = done / max(times[-1], 1e-9)
         return Curve(np.array(times), np.array(values))

@@ -65,24 +65,22 @@ def overhead(args: argparse.Namespace, report: Report) -> None:
         product = krylax.curvature(loss, params, batch=batch)
         return jax.lax.fori_loop(0, count, lambda _, v: product(v), jax.grad(loss)(params, batch))
 
+    subspace = functools.partial(krylax.krylov_subspace, ORDER, DAMPING)
+    # Some methods are spared the backward half of their last product.
     optimizers = {
-        "krylov_subspace(10)": krylax.krylov_subspace(ORDER, DAMPING),
-        "krylov_subspace(10), plain CG": krylax.krylov_subspace(
-            ORDER, DAMPING, reorthogonalize=False
-        ),
-        "hessian_free": krylax.hessian_free(),
-        "krylov_dogleg": krylax.krylov_dogleg(),
-        "adaptive_krylov": krylax.adaptive_krylov(),
+        "krylov_subspace(10)": (subspace(), 0.5),
+        "krylov_subspace(10), plain CG": (subspace(reorthogonalize=False), 0.5),
+        "hessian_free": (krylax.hessian_free(), 0),
+        "krylov_dogleg": (krylax.krylov_dogleg(), 0),
+        "adaptive_krylov": (krylax.adaptive_krylov(), 0.5),
     }
-    for name, optimizer in optimizers.items():
+    for name, (optimizer, spared) in optimizers.items():
         step, carry, _ = _call(loss, optimizer, params, batch)
         for _ in range(3):
             carry, _ = step(carry, batch)
         count = int(krylax.info(step(carry, batch)[0][1]).products)
         calls = {n: (bare, carry[0], batch, n) for n in (count - 1, count)}
         seconds, _ = training.interleaved(calls | {"step": (step, carry, batch)}, _REPEATS)
-        # A subspace step leaves out the backward half of its last product.
-        spared = 0.5 if "subspace" in name else 0
         needed = spared * seconds[count - 1] + (1 - spared) * seconds[count]
         share = 100 * (1 - needed / seconds["step"])
         measure = f"% of a step outside its gradient and {count - spared:g} products"

@@ -15,7 +15,11 @@ from experiments.problems import networks
 from experiments.problems.streams import STREAMS, Stream
 
 BATCH_SIZE = 500
-OURS = "adaptive_krylov"
+OURS: dict[str, race.BatchSize] = {
+    "adaptive_krylov": BATCH_SIZE,
+    "adaptive_krylov, growing batch": krylax.BatchSizeController(BATCH_SIZE, 8 * BATCH_SIZE),
+}
+_PEER_SIZES = (128, 512, 2048)
 _POOL = 2_000_000  # rows drawn beforehand, so that neither side pays for drawing them
 _TARGET_ERROR = 2.5
 _MNIST_EPOCHS = 8  # set the time limits, so that a slow machine reaches the target too
@@ -37,12 +41,19 @@ def mnist_course(args: argparse.Namespace) -> race.Course:
     )
 
 
-def _details(tuned: dict[str, race.Tuned], ours: race.Runner, name: str) -> dict:
-    if name == OURS:
+def _our_runners(course: race.Course) -> dict[str, race.Runner]:
+    return {
+        name: race.Runner(course, lambda _: krylax.adaptive_krylov(), size)
+        for name, size in OURS.items()
+    }
+
+
+def _details(tuned: dict[str, race.Tuned], ours: dict[str, race.Runner], name: str) -> dict:
+    if name in ours:
         return {
-            "setting": f"batch {BATCH_SIZE}",
+            "setting": f"batch {BATCH_SIZE}" + ("" if OURS[name] == BATCH_SIZE else " at first"),
             "search, s": 0,
-            "compile, s": ours.compile_seconds,
+            "compile, s": ours[name].compile_seconds,
         }
     _, setting, search, compilation = tuned[name]
     return {"setting": setting, "search, s": search, "compile, s": compilation}
@@ -56,28 +67,31 @@ def streams(args: argparse.Namespace, report: Report) -> None:
             race.tune,
             course,
             seconds=seconds,
-            sizes=(128, 512),
+            sizes=_PEER_SIZES,
             decays=(seconds, 0),
             seeds=args.seeds,
         )
         tuned = {peer: search(peer, lambda curve: curve.value_at(np.inf)) for peer in race.PEERS}
-        ours = race.Runner(course, lambda _: krylax.adaptive_krylov(), BATCH_SIZE)
+        ours = _our_runners(course)
         entrants = {peer: found.run for peer, found in tuned.items()}
-        entrants[OURS] = functools.partial(ours.run, seconds=2 * seconds)
+        for name, runner in ours.items():
+            entrants[name] = functools.partial(runner.run, seconds=2 * seconds)
         races[title] = curves = race.in_turns(entrants, args.seeds)
         budget = float(np.median([curve.seconds[-1] for curve in curves["Adam"]]))
         losses = {
-            name: [curve.value_at(budget if name == OURS else np.inf) for curve in runs]
+            name: [curve.value_at(budget if name in ours else np.inf) for curve in runs]
             for name, runs in curves.items()
         }
         for name, found in losses.items():
             row = {"stream": title, "method": name, **scoreboard.spread("loss", found)}
             report.row(f"Held-out loss after {seconds:g} s", row | _details(tuned, ours, name))
         target = float(np.median(losses["Adam"]))
-        speed = budget / np.median([curve.time_to(target) for curve in curves[OURS]])
-        scoreboard.score(report, title, "speed to Adam's final loss", speed, "≥ 1", speed >= 1)
-        worst = max(losses["Adam"]) / max(losses[OURS])
-        scoreboard.score(report, title, "Adam's worst seed over ours", worst, "> 1", worst > 1)
+        for name in ours:
+            work = f"{title}, {name}"
+            speed = budget / np.median([curve.time_to(target) for curve in curves[name]])
+            scoreboard.score(report, work, "speed to Adam's final loss", speed, "≥ 1", speed >= 1)
+            worst = max(losses["Adam"]) / max(losses[name])
+            scoreboard.score(report, work, "Adam's worst seed over ours", worst, "> 1", worst > 1)
     scoreboard.draw(report, "streams", races, "held-out loss")
 
 
@@ -90,21 +104,24 @@ def mnist(args: argparse.Namespace, report: Report) -> None:
             peer,
             lambda curve: (curve.time_to(_TARGET_ERROR), curve.value_at(np.inf)),
             seconds=1.5 * seconds,
-            sizes=(128, 512),
+            sizes=_PEER_SIZES,
             decays=(0.5 * seconds, 0.7 * seconds, seconds, 0),
             seeds=args.seeds,
             stop=_TARGET_ERROR,
         )
         for peer in race.PEERS
     }
-    ours = race.Runner(course, lambda _: krylax.adaptive_krylov(), BATCH_SIZE)
+    ours = _our_runners(course)
     entrants = {peer: found.run for peer, found in tuned.items()}
-    entrants[OURS] = functools.partial(ours.run, seconds=5 * seconds, stop=_TARGET_ERROR)
+    for name, runner in ours.items():
+        entrants[name] = functools.partial(runner.run, seconds=5 * seconds, stop=_TARGET_ERROR)
     curves = race.in_turns(entrants, args.seeds)
     times = {name: [c.time_to(_TARGET_ERROR) for c in runs] for name, runs in curves.items()}
     for name, found in times.items():
         row = {"method": name, **scoreboard.spread("seconds", found)}
         report.row("MNIST to 97.5%", row | _details(tuned, ours, name))
-    speed = np.median(times["Adam"]) / np.median(times[OURS])
-    scoreboard.score(report, "MNIST", "speed to 97.5%, against Adam", speed, "≥ 0.5", speed >= 0.5)
+    for name in ours:
+        speed = np.median(times["Adam"]) / np.median(times[name])
+        measure = "speed to 97.5%, against Adam"
+        scoreboard.score(report, f"MNIST, {name}", measure, speed, "≥ 0.5", speed >= 0.5)
     scoreboard.draw(report, "mnist", {"MNIST": curves}, "test error, %")

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 # A label takes the colour of the first of these that it starts with.
 _COLOURS = {
+    "adaptive_krylov, growing": "#ff9896",
     "adaptive_krylov": "#d62728",
     "Adam": "#1f77b4",
     "SGD": "#7f7f7f",
