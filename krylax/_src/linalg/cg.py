@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from krylax._src import tree
-from krylax._src.linalg import residual_basis
+from krylax._src.linalg import stack
 from krylax._src.status import Status, first_status
 from krylax._src.tree import Operator, PyTree
 
@@ -78,6 +78,10 @@ def _distance_to_edge(it: Iterate, radius: Array) -> Array:
     return radius * tree.divide(reach, size)
 
 
+def _remember(basis: PyTree, index: ArrayLike, residual: PyTree, alignment: Array) -> PyTree:
+    return stack.put(basis, index, tree.scale(jax.lax.rsqrt(alignment), residual))
+
+
 def solve(
     operator: Operator,
     rhs: PyTree,
@@ -116,7 +120,7 @@ def solve(
         direction=direction,
         metric_x=tree.zeros_like(rhs) if has_metric else None,
         metric_direction=unit if has_metric_direction else None,
-        basis=residual_basis.empty(basis_size, rhs) if basis_size else None,
+        basis=_remember(stack.zeros(basis_size, rhs), 0, unit, alignment) if basis_size else None,
         alignment=alignment,
         direction_size=alignment,
         residual_norm=scale,
@@ -171,13 +175,12 @@ def solve(
 
         residual, basis = tree.add_scaled(it.residual, -alpha, image), it.basis
         if basis_size:
-            basis = residual_basis.extend(basis, it.iterations - 1, it.residual, it.alignment)
-            residual, preconditioned, alignment = residual_basis.orthogonalize(
-                basis, residual, precondition, skip=flat
-            )
-        else:
-            preconditioned = precondition(residual)
-            alignment = tree.dot(residual, preconditioned)
+            overlap = jnp.where(flat, 0, stack.project(basis, precondition(residual)))
+            residual = tree.subtract(residual, stack.combine(overlap, basis))
+        preconditioned = precondition(residual)
+        alignment = tree.dot(residual, preconditioned)
+        if basis_size:
+            basis = _remember(basis, it.iterations, residual, alignment)
         size = jnp.sqrt(tree.dot(residual, residual) if preconditioner else alignment)
         beta = tree.divide(alignment, it.alignment)
         # After a flat direction the solve ends, and the caller wants that direction.
