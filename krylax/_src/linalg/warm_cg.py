@@ -16,6 +16,8 @@ from krylax._src import tree
 from krylax._src.curvature.halves import Halves
 from krylax._src.tree import Operator, PyTree
 
+_LEAST_DAMPING = 0.1  # of λ; bounds a step along which negative curvature nearly cancels λ
+
 
 class Correction(NamedTuple):
     """What the solve adds to its start, where the residual is r. A is C + λD."""
@@ -87,8 +89,9 @@ def solve(
         rayleigh = tree.divide(bend + added, size)
         # Curvature this far below the largest seen is rounding error in a null space.
         flat = rayleigh <= tree.eps(rhs) * last.top_rayleigh
-        # With no minimum to go to, the first direction is followed as far as |C| suggests.
-        alpha = tree.divide(alignment, jnp.where(flat, jnp.abs(bend), bend) + added)
+        # With no minimum to go to, the first direction is followed as far as |A| suggests.
+        magnitude = jnp.maximum(jnp.abs(bend + added), jnp.where(flat, _LEAST_DAMPING * added, 0))
+        alpha = tree.divide(alignment, magnitude)
         alpha = jnp.where(flat & ~is_first, 0, alpha)
         stride = alpha * scale
         slope = (stride * alignment) * scale
