@@ -16,6 +16,7 @@ from krylax._src.tree import matmul
 _EXAMPLES_A_PARAMETER = 16
 _LEAST_SAVING = 3
 _MISSED = 0.25  # of the damped curvature along the step; the damping still falls at this error
+_NEARLY_ALL = 0.8  # of the loss; what a step leaves beyond that would be much the sample's error
 
 
 def _stride(problem: Problem, size: int) -> int:
@@ -41,7 +42,7 @@ def _sample(problem: Problem, size: int, seed: Array) -> Problem:
 
 
 def gram(model: LocalModel, damping: Array) -> Array:
-    """The sample's JᵀJ, or the whole one if the sample misses curvature along its own step.
+    """The sample's JᵀJ, or the whole one if the sample would hold back its own step.
 
     `damping` is the λ of that step, under uniform scaling.
     """
@@ -56,4 +57,6 @@ def gram(model: LocalModel, damping: Array) -> Array:
     step = matmul(matmul(root, gradient), root)
     missed = model.bend(unflatten(step)) / typical - matmul(step, matmul(scaled, step))
     faithful = missed <= _MISSED * matmul(gradient, step)
-    return lazy.when(~faithful, Jacobian(problem, model.point).gram, matrix)
+    gain = 0.5 * matmul(gradient, step) * (model.gradient_norm / typical) * model.gradient_norm
+    suffices = faithful & (gain <= _NEARLY_ALL * model.value)
+    return lazy.when(~suffices, Jacobian(problem, model.point).gram, matrix)
