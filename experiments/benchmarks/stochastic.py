@@ -105,7 +105,7 @@ def mnist(args: argparse.Namespace, report: Report) -> None:
             lambda curve: (curve.time_to(_TARGET_ERROR), curve.value_at(np.inf)),
             seconds=1.5 * seconds,
             sizes=_PEER_SIZES,
-            decays=(0.5 * seconds, 0.7 * seconds, seconds, 0),
+            decays=[share * seconds for share in (0.25, 0.35, 0.5, 0.7, 0)],
             seeds=args.seeds,
             stop=_TARGET_ERROR,
         )
