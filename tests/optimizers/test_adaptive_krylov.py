@@ -41,6 +41,14 @@ def test_noisy_regression_nears_the_least_squares_fit_with_or_without_clipping(l
     assert loss(found, batches) < 1.01 * loss(best, batches)
 
 
+def test_it_follows_a_drifting_target_while_the_loss_only_rises():
+    x, time = normal(0, 3000, 32, 8), np.linspace(0, 1, 3000, dtype=np.float32)[:, None]
+    batches = {"x": x, "y": (1 + 0.1 * time) * x.sum(-1) + (0.3 + time) * normal(1, 3000, 32)}
+    loss = krylax.LeastSquares(lambda w, batch: batch["x"] @ w - batch["y"], reduction="mean")
+    found = trained(loss, krylax.adaptive_krylov(), jnp.zeros(8), batches)
+    np.testing.assert_allclose(found.mean(), 1.1, atol=0.04)
+
+
 def test_it_crosses_a_plateau_whose_slope_is_below_rounding_error():
     def loss(w, batch):
         rounded_down_at_the_start = jnp.where(jnp.all(w == 0), 1 - 6e-8, 1.0)

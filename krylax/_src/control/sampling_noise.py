@@ -17,6 +17,7 @@ from krylax._src.tree import PyTree
 _RECENT, _PAST = 10.0, 3.0  # a mean reaches back over about 1/that of the run
 _SHARE_OF_FALL = 3.0  # The allowance is this times the fall from the past to the recent mean,
 _SHARE_OF_LOSS = 0.17  # and at most this share of the loss.
+_LEAST_SHARE = 2.0  # of the loss, over the steps; annealing faster than 1/t would freeze the run
 _CREDIT = 2.0  # With no allowance, half of a step's gain must carry over to the next batch.
 _LONGEST = 1e4  # steps; beyond it the averages stop slowing down, and so can follow a change
 _ADAPTATION = 0.25  # the usual change of log λ in an early step
@@ -63,7 +64,9 @@ def log_damping_change(own_gain: Array, new_gain: Array, trend: Trend) -> Array:
     steps are the large ones, are not outvoted. Late in a run it is mostly noise, and counts less.
     """
     fall = jnp.maximum(trend.past - trend.recent, 0)
-    allowance = jnp.minimum(_SHARE_OF_FALL * fall, _SHARE_OF_LOSS * jnp.abs(trend.recent))
+    loss = jnp.abs(trend.recent)
+    earned = jnp.maximum(_SHARE_OF_FALL * fall, _LEAST_SHARE * loss / trend.steps)
+    allowance = jnp.minimum(earned, _SHARE_OF_LOSS * loss)
     excess = tree.divide(own_gain - _CREDIT * new_gain - allowance, trend.gain)
     excess = jnp.clip(jnp.nan_to_num(excess, nan=1.0), -1, _WORST_EXCESS)
     return jnp.where(own_gain > 0, _ADAPTATION * _fading(trend, 0.15, 200) * excess, 0)
