@@ -39,14 +39,49 @@ def _transposed(equation: core.JaxprEqn, *operands: Array) -> Array:
     return equation.primitive.bind(*map(jnp.transpose, operands), **equation.params).T
 
 
+def _is_narrow_product(equation: core.JaxprEqn) -> bool:
+    """Whether this makes a narrow array from another layer's, or sums one against a wide one."""
+    if equation.primitive.name != "dot_general":
+        return False
+    left, right = (operand.aval for operand in equation.invars)
+    if any(x.ndim != 2 or any(x.sharding.spec) for x in (left, right)):
+        return False
+    summed, batched = equation.params["dimension_numbers"]
+    if batched[0]:
+        return False
+    if summed == ((0,), (0,)):
+        return _is_narrow(left) != _is_narrow(right)
+    return summed[0] == (1,) and _is_narrow(equation.outvars[0].aval)
+
+
+def _row_major_product(equation: core.JaxprEqn, left: Array, right: Array) -> Array:
+    """The same product with no transposed operand, which would select a slower kernel."""
+    pinned = jax.lax.optimization_barrier
+
+    def times(a: Array, b: Array) -> Array:
+        plain = {"dimension_numbers": (((1,), (0,)), ((), ())), "out_sharding": None}
+        return equation.primitive.bind(a, b, **equation.params | plain)
+
+    (left_axis,), (right_axis,) = equation.params["dimension_numbers"][0]
+    right = right.T if right_axis else right
+    if left_axis == 0 and _is_narrow(jax.typeof(left)):
+        return pinned(times(pinned(left.T), right))
+    if left_axis == 0:
+        return pinned(times(pinned(right.T), left)).T
+    if _is_narrow(jax.typeof(left)):
+        return pinned(times(pinned(right.T), left.T)).T
+    return pinned(times(left, right))
+
+
 def fast_narrow_layers(function: Callable, like: PyTree) -> Callable:
     """The same function of one argument. Call this outside the loop that will call the result."""
     if jax.default_backend() != "cpu":
         return function
     program, shapes = jax.make_jaxpr(function, return_shape=True)(like)
-    if not any(_gives_narrow(eqn, {"dot_general"}) for eqn in jaxprs.equations(program.jaxpr)):
+    if not any(map(_is_narrow_product, jaxprs.equations(program.jaxpr))):
         return function
     jaxpr = jaxprs.rewrite(program.jaxpr, lambda eqn: _gives_narrow(eqn, _ELEMENTWISE), _transposed)
+    jaxpr = jaxprs.rewrite(jaxpr, _is_narrow_product, _row_major_product)
     # The batch and the saved activations are transposed here, once.
     stored = {
         index: jax.lax.optimization_barrier(jnp.transpose(constant))
