@@ -78,17 +78,30 @@ def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def _packed(tree: PyTree) -> list:
-    """The leaves, with the small ones joined: their reductions cost more to compile than to run.
+def worth_joining(leaves: list) -> list[int]:
+    """Which leaves are so small that their operations cost more to compile than to run.
 
     With several devices, joining could move leaves between them.
     """
-    leaves = jax.tree.leaves(tree)
-    small = [leaf for leaf in leaves if jnp.size(leaf) <= _SMALL_LEAF]
-    if len(small) < 2 or jax.device_count() > 1:
+    small = [
+        index
+        for index, leaf in enumerate(leaves)
+        if jnp.size(leaf) <= _SMALL_LEAF and not any(jax.typeof(leaf).sharding.spec)
+    ]
+    return small if len(small) > 1 and jax.device_count() == 1 else []
+
+
+def packed(leaves: list, chosen: list[int]) -> list:
+    """The chosen leaves joined into one, and then the others."""
+    if not chosen:
         return leaves
-    joined = jnp.concatenate([jnp.ravel(leaf) for leaf in widen(small)])
-    return [joined, *(leaf for leaf in leaves if jnp.size(leaf) > _SMALL_LEAF)]
+    joined = jnp.concatenate(widen([jnp.ravel(leaves[index]) for index in chosen]))
+    return [joined, *(leaf for index, leaf in enumerate(leaves) if index not in chosen)]
+
+
+def _packed(tree: PyTree) -> list:
+    leaves = jax.tree.leaves(tree)
+    return packed(leaves, worth_joining(leaves))
 
 
 def total(tree: PyTree) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from krylax._src import tree
-from krylax._src.curvature.local_model import LocalModel
+from krylax._src.curvature.local_model import Quadratic
 from krylax._src.linalg.cg import Iterate
 from krylax._src.status import Status, first_status
 from krylax._src.tree import Operator, PyTree
@@ -57,7 +57,7 @@ def reduction_ratio(actual: Array, predicted: Array) -> Array:
     return jnp.where(jnp.isfinite(actual) & ~jnp.isnan(ratio), jnp.clip(ratio, -1e6, 1e6), -1e6)
 
 
-def along(model: LocalModel, direction: PyTree, slope: Array, curvature: Array) -> Proposal:
+def along(model: Quadratic, direction: PyTree, slope: Array, curvature: Array) -> Proposal:
     """The step to the model's minimum along a unit direction in which the loss falls by `slope`.
 
     Under negative curvature there is no minimum, and its magnitude sets the length instead.
@@ -68,7 +68,7 @@ def along(model: LocalModel, direction: PyTree, slope: Array, curvature: Array) 
     return Proposal(tree.scale(length, direction), length * slope, (length * curvature) * length)
 
 
-def from_solve(model: LocalModel, solved: Iterate) -> Proposal:
+def from_solve(model: Quadratic, solved: Iterate) -> Proposal:
     """The step of a CG solve, or if its very first direction had no curvature, one along that."""
     stuck = (solved.status == Status.NEGATIVE_CURVATURE) & (solved.iterations == 1)
     direction, size = tree.normalize(solved.direction)
@@ -79,14 +79,14 @@ def from_solve(model: LocalModel, solved: Iterate) -> Proposal:
     return tree.select(stuck, escape, Proposal(solved.x, slope, solved.bend))
 
 
-def joined(model: LocalModel, start: Proposal, offset: Proposal) -> Proposal:
+def joined(model: Quadratic, start: Proposal, offset: Proposal) -> Proposal:
     """A warm start plus the step that a solve from there found."""
     step = tree.add(start.step, offset.step)
     slope = -tree.dot(model.gradient, step)
     return Proposal(step, slope, 2 * (slope - start.predicted - offset.predicted))
 
 
-def first_order(model: LocalModel, scaled_gradient: PyTree) -> Proposal:
+def first_order(model: Quadratic, scaled_gradient: PyTree) -> Proposal:
     """The step against a rescaled gradient, with the prediction of a linear model."""
     slope = tree.dot(model.gradient, scaled_gradient)
     return Proposal(tree.scale(-1, scaled_gradient), slope, jnp.zeros_like(slope))
@@ -105,7 +105,7 @@ class _Trial(NamedTuple):
 
 
 def search(
-    model: LocalModel,
+    model: Quadratic,
     path: Callable[[Array], tuple[Proposal, ArrayLike, PyTree]],
     rate: ArrayLike,
     like_kept: PyTree = None,
@@ -131,7 +131,7 @@ def _taking(verdict: Verdict, step: PyTree) -> Verdict:
 
 
 def _backtrack(
-    model: LocalModel,
+    model: Quadratic,
     path: Callable[[Array], tuple[Proposal, ArrayLike, PyTree]],
     rate: ArrayLike,
     blank: PyTree,
@@ -209,7 +209,7 @@ def _backtrack(
 
 
 def judge(
-    model: LocalModel,
+    model: Quadratic,
     proposal: Proposal,
     rate: ArrayLike,
     *,
@@ -238,7 +238,7 @@ def judge(
 
 
 def line_minimum(
-    model: LocalModel, product: Operator, direction: PyTree
+    model: Quadratic, product: Operator, direction: PyTree
 ) -> tuple[Proposal, PyTree]:
     """The analytic line search, δ = -(gᵀv / vᵀCv) v, and Cv for the unit v. One product."""
     unit, _ = tree.normalize(direction)

@@ -17,11 +17,8 @@ from krylax._src.curvature.problem import CURVATURES, Problem
 from krylax._src.tree import Operator, PyTree
 
 
-class LocalModel:
+class Quadratic:
     """The quadratic model f + gᵀδ + ½ δᵀCδ, and the means to compare it with the loss.
-
-    Everything is linearized here, outside the solvers' loops. XLA merges the forward passes
-    with that of the caller's `jax.grad`, and drops whatever a method does not use.
 
     Attributes:
         point: The trainable parameters.
@@ -29,6 +26,28 @@ class LocalModel:
         gradient: The gradient that the step must answer.
         product: `v -> Cv`.
         decrease: `step -> f(point) - f(point + step)`, by evaluating the loss.
+        resolution: The smallest decrease that rounding lets us measure.
+    """
+
+    point: PyTree
+    value: Array
+    gradient: PyTree
+    gradient_norm: Array
+    product: Operator
+    decrease: Callable[[PyTree], Array]
+    resolution: Array
+
+    @property
+    def fallback_length(self) -> Array:
+        """A step length for directions in which the curvature suggests none."""
+        return jnp.maximum(tree.norm(self.point), 1.0)
+
+
+class LocalModel(Quadratic):
+    """The model of a problem at a point.
+
+    Everything is linearized here, outside the solvers' loops. XLA merges the forward passes
+    with that of the caller's `jax.grad`, and drops whatever a method does not use.
     """
 
     def __init__(
@@ -46,7 +65,7 @@ class LocalModel:
         self.decrease = problem.decrease_from(point)
         self.gradient_norm = tree.norm(gradient)
         self.may_be_indefinite = problem.may_be_indefinite(kind)
-        # The smallest decrease that rounding lets us measure. Errors of entries add in quadrature.
+        # Errors of entries add in quadrature.
         self.resolution = problem.space.eps * (
             jnp.abs(self.value) / math.sqrt(problem.count)
             + 0.1 * tree.total_abs(tree.multiply(gradient, point)) / math.sqrt(tree.size(point))
@@ -84,11 +103,6 @@ class LocalModel:
     def squared_gradients(self) -> PyTree:
         """The examples' squared gradients, reduced as their losses are."""
         return self.curvature_problem.squared_gradients(self.point)
-
-    @property
-    def fallback_length(self) -> Array:
-        """A step length for directions in which the curvature suggests none."""
-        return jnp.maximum(tree.norm(self.point), 1.0)
 
 
 def curvature(

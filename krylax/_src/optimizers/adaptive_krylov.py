@@ -12,6 +12,7 @@ from krylax._src.control import acceptance, sampling_noise
 from krylax._src.control import damping as damping_rules
 from krylax._src.control.acceptance import Proposal
 from krylax._src.curvature.local_model import LocalModel
+from krylax._src.curvature.packed_model import PackedModel
 from krylax._src.curvature.parameters import Trainable
 from krylax._src.curvature.replicas import AxisName
 from krylax._src.linalg import preconditioners, warm_cg, whitening
@@ -98,9 +99,10 @@ def adaptive_krylov(
             preconditioner=(preconditioner.init if preconditioner else whitening.init)(point),
         )
 
-    def step(model: LocalModel, memory: AdaptiveKrylovMemory, rate: Array) -> Outcome:
+    def step(local: LocalModel, memory: AdaptiveKrylovMemory, rate: Array) -> Outcome:
+        model = PackedModel(local)
         unit_gradient = tree.scale(tree.divide(1.0, model.gradient_norm), model.gradient)
-        last, last_length = tree.normalize(memory.last_step)
+        last, last_length = tree.normalize(model.pack(memory.last_step))
         # With no last step, the same product measures the curvature along the gradient.
         probe = tree.select(last_length > 0, last, unit_gradient)
         halves = model.halves()
@@ -127,11 +129,11 @@ def adaptive_krylov(
         spent: ArrayLike
         precondition: Operator | None
         if preconditioner is None:
-            metric, spent = whitening.update(memory.preconditioner, unit_gradient), 0
+            metric, spent = whitening.update(memory.preconditioner, model.unpack(unit_gradient)), 0
             precondition = whitening.inverse(metric)
         else:
             metric, spent, with_damping = preconditioners.prepare(
-                preconditioner, memory.preconditioner, model
+                preconditioner, memory.preconditioner, local
             )
             precondition = with_damping(damping)
         found = warm_cg.solve(
@@ -141,7 +143,7 @@ def adaptive_krylov(
             length,
             scale=model.gradient_norm + jnp.abs(length * stiffness),
             damping=damping,
-            preconditioner=precondition,
+            preconditioner=model.preconditioner(precondition),
             euclidean=preconditioner is not None,
             max_iterations=max_order,
             is_enough=_stop_when_slow(same_batch),
@@ -160,6 +162,7 @@ def adaptive_krylov(
         # On a plateau, rejecting steps too small to measure would repeat one solve for ever.
         wander = unchanged & (tree.size(probe) > FEW)
         verdict = acceptance.judge(model, proposal, rate, sound=sound, wander=wander)
+        verdict = verdict._replace(step=model.unpack(verdict.step))
 
         memory = AdaptiveKrylovMemory(
             next_damping=damping_rules.after_mismatch(damping, verdict, found.rayleigh, same_batch),

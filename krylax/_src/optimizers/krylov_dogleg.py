@@ -11,6 +11,7 @@ from krylax._src import tree, validation
 from krylax._src.control import acceptance
 from krylax._src.control import radius as radius_rules
 from krylax._src.curvature.local_model import LocalModel
+from krylax._src.curvature.packed_model import PackedModel
 from krylax._src.curvature.parameters import Trainable
 from krylax._src.curvature.replicas import AxisName
 from krylax._src.linalg import cg, preconditioners
@@ -91,9 +92,10 @@ def krylov_dogleg(
         state = preconditioners.initial_state(chosen(point), point)
         return KrylovDoglegMemory(tree.scalar(0, point), jnp.int32(0), state)
 
-    def step(model: LocalModel, memory: KrylovDoglegMemory, rate: Array) -> Outcome:
+    def step(local: LocalModel, memory: KrylovDoglegMemory, rate: Array) -> Outcome:
+        model = PackedModel(local)
         size = tree.size(model.point)
-        prepared = preconditioners.prepare(chosen(model.point), memory.preconditioner, model)
+        prepared = preconditioners.prepare(chosen(local.point), memory.preconditioner, local)
         radius = radius_rules.current(memory.next_radius, initial_radius, max_radius)
         # On a plateau, only a thorough solve finds the long, flat direction that leads off it.
         thorough = (memory.on_plateau > 0) | (size <= FEW)
@@ -102,7 +104,7 @@ def krylov_dogleg(
             tree.scale(-1, model.gradient),
             max_iterations=jnp.where(jnp.isfinite(radius), max_iterations, 1),
             rtol=jnp.where(thorough, 0.0, 0.01) if forcing is None else forcing,
-            preconditioner=prepared.with_damping(jnp.zeros_like(radius)),
+            preconditioner=model.preconditioner(prepared.with_damping(jnp.zeros_like(radius))),
             radius=radius,
             boundary=("steihaug" if size <= FEW else "radial") if boundary == "auto" else boundary,
             basis_size=size if size <= FEW else 0,
@@ -122,6 +124,7 @@ def krylov_dogleg(
             ~verdict.measurable & ~thorough,
             prepared.state,
         )
+        verdict = verdict._replace(step=model.unpack(verdict.step))
         return Outcome(verdict, memory, solved.iterations + prepared.products, radius=radius)
 
     return optimizer(

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from krylax._src import tree, validation
 from krylax._src.control import acceptance
 from krylax._src.curvature.local_model import LocalModel
+from krylax._src.curvature.packed_model import PackedModel
 from krylax._src.curvature.parameters import Trainable
 from krylax._src.curvature.replicas import AxisName
 from krylax._src.linalg import cg, preconditioners
@@ -63,20 +64,22 @@ def krylov_subspace(
     basis_size = int(order) if validation.known(order) else _BASIS_FOR_TRACED_ORDER
     needs_basis = reorthogonalize and basis_size > 2  # CG itself keeps neighbours orthogonal.
 
-    def step(model: LocalModel, memory: PyTree, rate: Array) -> Outcome:
+    def step(local: LocalModel, memory: PyTree, rate: Array) -> Outcome:
+        model = PackedModel(local)
         shift = tree.scalar(damping, model.point)
-        prepared = preconditioners.prepare(preconditioner, memory, model)
+        prepared = preconditioners.prepare(preconditioner, memory, local)
         size = min(tree.size(model.point), 2**30)
         solved, _ = cg.solve(
             cg.damped(model.product, shift),
             tree.scale(-1, model.gradient),
             max_iterations=min(order, size) if isinstance(order, int) else jnp.minimum(order, size),
-            preconditioner=prepared.with_damping(shift),
+            preconditioner=model.preconditioner(prepared.with_damping(shift)),
             basis_size=min(basis_size, size) - 1 if needs_basis else 0,
             quadratic_form=lambda vector: model.bend(vector) + shift * tree.dot(vector, vector),
         )
         proposal = acceptance.from_solve(model, solved)
         verdict = acceptance.judge(model, proposal, rate, safeguard=safeguard)
+        verdict = verdict._replace(step=model.unpack(verdict.step))
         return Outcome(verdict, prepared.state, solved.iterations + prepared.products, shift)
 
     return optimizer(
