@@ -21,6 +21,18 @@ def x64():
         yield
 
 
+@pytest.fixture
+def all_devices():
+    """Asking for this lets krylax see the four devices."""
+
+
+@pytest.fixture(autouse=True)
+def one_device(request, monkeypatch):
+    """Most users have one device, where krylax joins small leaves."""
+    if "all_devices" not in request.fixturenames:
+        monkeypatch.setattr(jax, "device_count", lambda: 1)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def release_programs():
     """Each compiled program holds memory maps, and a process may have only so many."""

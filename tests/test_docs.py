@@ -30,7 +30,7 @@ def without(sign, diff):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_page(page, tmp_path, monkeypatch):
+def test_page(page, tmp_path, monkeypatch, all_devices):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
     for kind, code in BLOCK.findall(page.read_text(encoding="utf-8")):

@@ -8,11 +8,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
-
 import krylax
 import krylax.flax
-from tests.helpers import assert_close, network_loss, network_problem
 
 ROOT = Path(__file__).parents[1]
 RELEASED = Path(__file__).parent / "fixtures" / "signatures.json"
@@ -79,16 +76,3 @@ def test_imports_point_down():
         assert paths
         for name in (name for path in paths for name in imports(path)):
             assert not name.startswith(tuple(f"krylax._src.{other}" for other in above)), name
-
-
-def test_one_device_takes_the_same_steps(monkeypatch):
-    """With one device, small leaves are reduced together. The suite runs with four."""
-    params, batch = network_problem()
-
-    def run():
-        optimizer = krylax.adaptive_krylov(max_order=4)
-        return krylax.minimize(network_loss(), params, optimizer, max_steps=3, batch=batch).params
-
-    expected = run()
-    monkeypatch.setattr(jax, "device_count", lambda: 1)
-    assert_close(run(), expected, 1e-3)

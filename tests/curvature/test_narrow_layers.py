@@ -1,10 +1,11 @@
 import jax
 import jax.numpy as jnp
 import pytest
+from jax.flatten_util import ravel_pytree
 
 import krylax
 from krylax._src.curvature.narrow_layers import fast_narrow_layers
-from tests.helpers import assert_close, normal
+from tests.helpers import assert_close, matrix_of, normal
 
 X = normal(0, 200, 6)
 
@@ -34,3 +35,23 @@ def test_only_a_narrow_layer_is_transposed(width, shape):
     params = parameters(width, 1)
     fast = fast_narrow_layers(lambda p: network(p, jnp.tanh), params)
     assert f"f32[{shape}] = tanh" in str(jax.make_jaxpr(fast)(params))
+
+
+@pytest.mark.parametrize("widths", [(3, 40), (40, 3), (3, 3), (40, 1)])
+@pytest.mark.parametrize("layer", ["ni,io->no", "ni,oi->no", "ni,oi->on"])
+def test_every_layout_of_a_layer_gives_the_dense_product(widths, layer):
+    sizes = list(zip((6, *widths), (*widths, 3), strict=True))
+    shapes = [size if ",io" in layer else size[::-1] for size in sizes]
+    params = [0.3 * normal(seed, *shape) for seed, shape in enumerate(shapes)]
+
+    def residuals(weights):
+        x = X
+        for weight in weights:
+            x = jnp.tanh(jnp.einsum(layer, x, weight))
+            x = x.T if layer.endswith("on") else x
+        return x
+
+    point, unflatten = ravel_pytree(params)
+    jacobian = jax.jacfwd(lambda w: residuals(unflatten(w)).ravel())(point)
+    found = matrix_of(krylax.curvature(krylax.LeastSquares(residuals), params), params)
+    assert_close(found, jacobian.T @ jacobian, 1e-5)

@@ -24,7 +24,7 @@ from tests.helpers import (
     train,
 )
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "all_devices")
 STEPS = 6
 # Long runs of CG amplify rounding error, and the order of a sum changes that.
 SHORT = {"hessian_free": {"max_iterations": 8}}

@@ -237,9 +237,7 @@ def judge(
     )
 
 
-def line_minimum(
-    model: Quadratic, product: Operator, direction: PyTree
-) -> tuple[Proposal, PyTree]:
+def line_minimum(model: Quadratic, product: Operator, direction: PyTree) -> tuple[Proposal, PyTree]:
     """The analytic line search, δ = -(gᵀv / vᵀCv) v, and Cv for the unit v. One product."""
     unit, _ = tree.normalize(direction)
     image = product(unit)

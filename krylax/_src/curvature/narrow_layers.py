@@ -2,7 +2,8 @@
 
 XLA vectorizes along an array's last axis, so activations of shape (examples, few) leave most of
 each register empty. Here every elementwise operation on such an array is done on its transpose.
-XLA cancels the transposes between them and folds the rest into the matrix products.
+XLA cancels the transposes between them. It would fold the rest into the matrix products, and
+then pick a kernel up to five times slower, so those are laid out here too.
 """
 
 from collections.abc import Callable
@@ -31,8 +32,8 @@ def _is_narrow(kind: Any) -> bool:
     return narrow and not any(kind.sharding.spec)
 
 
-def _gives_narrow(equation: core.JaxprEqn, names: set[str]) -> bool:
-    return equation.primitive.name in names and _is_narrow(equation.outvars[0].aval)
+def _is_narrow_elementwise(equation: core.JaxprEqn) -> bool:
+    return equation.primitive.name in _ELEMENTWISE and _is_narrow(equation.outvars[0].aval)
 
 
 def _transposed(equation: core.JaxprEqn, *operands: Array) -> Array:
@@ -43,19 +44,20 @@ def _is_narrow_product(equation: core.JaxprEqn) -> bool:
     """Whether this makes a narrow array from another layer's, or sums one against a wide one."""
     if equation.primitive.name != "dot_general":
         return False
-    left, right = (operand.aval for operand in equation.invars)
-    if any(x.ndim != 2 or any(x.sharding.spec) for x in (left, right)):
+    kinds: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    left, right, result = kinds
+    if any(kind.ndim != 2 or any(kind.sharding.spec) for kind in kinds):
         return False
     summed, batched = equation.params["dimension_numbers"]
     if batched[0]:
         return False
     if summed == ((0,), (0,)):
         return _is_narrow(left) != _is_narrow(right)
-    return summed[0] == (1,) and _is_narrow(equation.outvars[0].aval)
+    return summed[0] == (1,) and _is_narrow(result)
 
 
 def _row_major_product(equation: core.JaxprEqn, left: Array, right: Array) -> Array:
-    """The same product with no transposed operand, which would select a slower kernel."""
+    """The same product, with every transpose made on a small array and kept out of the kernel."""
     pinned = jax.lax.optimization_barrier
 
     def times(a: Array, b: Array) -> Array:
@@ -80,7 +82,7 @@ def fast_narrow_layers(function: Callable, like: PyTree) -> Callable:
     program, shapes = jax.make_jaxpr(function, return_shape=True)(like)
     if not any(map(_is_narrow_product, jaxprs.equations(program.jaxpr))):
         return function
-    jaxpr = jaxprs.rewrite(program.jaxpr, lambda eqn: _gives_narrow(eqn, _ELEMENTWISE), _transposed)
+    jaxpr = jaxprs.rewrite(program.jaxpr, _is_narrow_elementwise, _transposed)
     jaxpr = jaxprs.rewrite(jaxpr, _is_narrow_product, _row_major_product)
     # The batch and the saved activations are transposed here, once.
     stored = {

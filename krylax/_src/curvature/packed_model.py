@@ -31,7 +31,7 @@ class PackedModel(Quadratic):
         self.decrease = lambda step: model.decrease(self.unpack(step))
 
     def pack(self, vector: PyTree) -> list[Array]:
-        return tree.packed(self._structure.flatten_up_to(vector), list(self._shapes))
+        return tree.packed(jax.tree.leaves(vector), list(self._shapes))
 
     def unpack(self, packed: list[Array]) -> PyTree:
         leaves = list(packed)
@@ -39,7 +39,7 @@ class PackedModel(Quadratic):
             pieces = jnp.split(leaves.pop(0), self._ends[:-1])
             for (index, shape), piece in zip(self._shapes.items(), pieces, strict=True):
                 leaves.insert(index, piece.reshape(shape))
-        return self._structure.unflatten(leaves)
+        return jax.tree.unflatten(self._structure, leaves)
 
     def preconditioner(self, unpacked: Operator | None) -> Operator | None:
         if unpacked is None:
