@@ -53,7 +53,7 @@ def continue_all(folder):
             (folder / f"{name}.end").write_bytes(pickle.dumps(ends))
 
 
-def test_a_restored_run_continues_bit_for_bit_in_a_new_process(tmp_path):
+def test_a_restored_run_continues_bit_for_bit_in_a_new_process(tmp_path, all_devices):
     saved = {name: trainer(name)(fresh(name)) for name in NAMES}
     with ocp.StandardCheckpointer() as checkpointer:
         for name, carry in saved.items():
