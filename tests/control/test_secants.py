@@ -85,3 +85,45 @@ def test_each_run_of_a_sweep_takes_its_own():
 def test_a_bad_count_is_refused(count):
     with pytest.raises(ValueError, match="secant_steps"):
         method(secant_steps=count)
+
+
+def run(optimizer, loss, start, batch, steps):
+    def advance(carry, _):
+        params, state = carry
+        grads = jax.grad(loss)(params, batch)
+        updates, state = optimizer.update(grads, state, params, value_fn=loss, batch=batch)
+        return (optax.apply_updates(params, updates), state), krylax.info(state)
+
+    (params, _), infos = jax.lax.scan(advance, (start, optimizer.init(start)), length=steps)
+    return params, infos
+
+
+@pytest.mark.parametrize("secant_steps, least", [(0, 0.5), (80, 0.0)])
+def test_they_cross_a_plateau_on_which_gauss_newton_stalls(secant_steps, least):
+    # The first residual's slope is about 1e-21 at the start, and it vanishes at w[0] = 1.
+    loss = krylax.LeastSquares(lambda w, y: jnp.stack([w[0] ** 12, w[1], w[1]]) - y)
+    start, y = jnp.array([0.01, 1.0]), jnp.ones(3)
+    optimizer = krylax.levenberg_marquardt(scaling="uniform", secant_steps=secant_steps)
+    end, infos = run(optimizer, loss, start, y, 30)
+    assert loss(end, y) == pytest.approx(least, abs=1e-12)
+    assert np.all(np.diff(infos.value) <= 0)
+    assert np.all((infos.step_norm > 0) <= (infos.status == krylax.Status.OK) & (infos.rate > 0))
+
+
+@pytest.mark.parametrize("noise", [10.0, 0.1])
+def test_rounding_does_not_carry_them_off_along_redundant_parameters(noise):
+    def distance(key):
+        left, right, weights, errors = (
+            jax.random.normal(k, shape)
+            for k, shape in zip(
+                jax.random.split(key, 4), [(300, 40), (40, 120), (120,), (300,)], strict=True
+            )
+        )
+        x = left @ right / 70
+        y = x @ weights + noise * errors
+        end, _ = run(krylax.levenberg_marquardt(), LINEAR, jnp.zeros(120), (x, y), 100)
+        shortest = jnp.linalg.lstsq(x, y, rcond=1e-8)[0]
+        return jnp.linalg.norm(end - shortest) / jnp.linalg.norm(shortest)
+
+    # Gauss-Newton's own steps drift by up to a few times the noise.
+    assert jax.lax.map(distance, jax.random.split(jax.random.key(0), 20)).max() < 3 * noise

@@ -36,6 +36,7 @@ class NormalEquations:
         scale: D.
         scaling_memory: What the next step's D needs.
         gradient: D⁻¹g.
+        extent: ‖Dx‖.
         floor: The least useful λ.
         sound: Whether the curvature is finite.
     """
@@ -77,6 +78,7 @@ class NormalEquations:
         else:
             self._shifted = self._from_root(solver)
         self.gradient = flat_gradient / self.scale
+        self.extent = tree.norm(self.scale * dense.flatten(model.point))
         self.floor = self._shifted.floor
 
     def _set_scale(self, squared_norms: Array) -> None:
@@ -160,6 +162,7 @@ class NormalEquations:
             step=lambda u: self.step(matmul(u, root)),
             gradient=lambda g: matmul(root, dense.flatten(g) / self.scale),
             of=of,
+            extent=self.extent,
         )
 
     def factor(

@@ -16,6 +16,7 @@ from krylax._src import tree
 from krylax._src.control.acceptance import Verdict
 from krylax._src.curvature import jaxprs, replicas
 from krylax._src.curvature.local_model import LocalModel
+from krylax._src.status import Status
 from krylax._src.tree import PyTree, matmul
 
 _MEMORY = 10
@@ -27,6 +28,7 @@ _SLOW = 0.2  # of the loss; a step that gains more is best left to Gauss-Newton 
 # multiplications. However few those numbers are, it also uses each parameter for each residual.
 _COST_OF_ENTRY, _COST_OF_PARAMETER = 40, 10
 _LEAST_COUNT = 4
+_LEVEL = 50  # times the loss's rounding error, which must never pass for a way off a plateau
 
 
 class Coordinates(NamedTuple):
@@ -35,6 +37,7 @@ class Coordinates(NamedTuple):
     step: Callable[[Array], PyTree]  # u -> Tu
     gradient: Callable[[PyTree], Array]  # g -> Tᵀg
     of: Callable[[PyTree], Array]  # δ -> T⁻¹δ
+    extent: Array  # ‖Dx‖, about the size of the terms that add up to the residuals
 
 
 class _Walk(NamedTuple):
@@ -61,6 +64,12 @@ def is_slow(model: LocalModel, decrease: Array) -> Array:
     return decrease < _SLOW * model.value
 
 
+def _rounding(model: LocalModel, extent: Array) -> Array:
+    """The loss's rounding error, with that of residuals in which large terms cancel."""
+    typical_residual = jnp.sqrt(jnp.abs(model.value) / model.problem.count)
+    return model.resolution + model.problem.space.eps * extent * typical_residual
+
+
 def _inverse_times(moves: Array, changes: Array, vector: Array) -> Array:
     """The two-loop recursion. Rows of zeros have no effect."""
 
@@ -79,9 +88,15 @@ def _inverse_times(moves: Array, changes: Array, vector: Array) -> Array:
 def extend(
     model: LocalModel, verdict: Verdict, coordinates: Coordinates, count: int, wanted: ArrayLike
 ) -> Verdict:
-    """The accepted step after up to `count` more trials. It never gains less than before."""
+    """The step after up to `count` more trials. It never gains less than before.
+
+    Where Gauss-Newton gains next to nothing, the point may be a flat saddle. There the trials
+    cross level ground too, as far as the point is long, and count only if they find a real fall.
+    """
     evaluate = model.problem.decrease_and_gradient_from(model.point)
-    goes_on = verdict.accepted & is_slow(model, verdict.decrease) & wanted
+    level = _LEVEL * _rounding(model, coordinates.extent)
+    stalled = verdict.decrease <= level
+    goes_on = (verdict.status != Status.NONFINITE) & is_slow(model, verdict.decrease) & wanted
     # Whatever an earlier member of a chain did to the gradient carries over.
     gradient = coordinates.gradient(model.gradient)
     tilt = coordinates.gradient(tree.subtract(model.gradient, model.problem.gradient(model.point)))
@@ -94,9 +109,10 @@ def extend(
         change, slope = gradient - walk.gradient, -matmul(walk.gradient, move)
         expected, found = walk.reach * slope, matmul(move, change)
         gain = decrease - walk.decrease - matmul(tilt, move)
-        finite = jnp.isfinite(gain + found)
-        better = finite & (gain > 0) & (decrease > 0)
-        telling = finite & (gain > -_WILD * slope) & (expected > 0)
+        usable = jnp.isfinite(gain + found) & ~(stalled & (tree.norm(step) > model.fallback_length))
+        crossing = stalled & (jnp.abs(decrease) <= level) & (walk.decrease <= level)
+        better = usable & (crossing | (gain > 0) & (decrease > 0))
+        telling = usable & (crossing | (gain > -_WILD * slope)) & (expected > 0)
 
         least = _LEAST_CURVATURE * expected
         trust = jnp.where(found < least, (expected - least) / (expected - found), 1)
@@ -115,7 +131,7 @@ def extend(
 
     def promising(walk: _Walk) -> Array:
         measurable = -matmul(walk.gradient, walk.direction) > 2 * model.resolution
-        return goes_on & measurable & (walk.number <= count)
+        return goes_on & (measurable | stalled) & (walk.number <= count)
 
     # The first trial repeats the accepted step, for the gradient there.
     first, zero = coordinates.of(verdict.step), jnp.zeros_like(model.value)
@@ -123,5 +139,10 @@ def extend(
     start = _Walk(-first, gradient, zero, first, zero + 1, empty, empty, jnp.int32(0))
     end = jax.lax.while_loop(promising, attempt, start)
     step = tree.add(verdict.step, coordinates.step(end.position))
-    extended = verdict._replace(step=step, decrease=end.decrease)
-    return tree.select(end.decrease > verdict.decrease, extended, verdict)
+    extended = verdict._replace(
+        step=step,
+        rate=verdict.fraction,
+        decrease=end.decrease,
+        status=jnp.full_like(verdict.status, Status.OK),
+    )
+    return tree.select(end.decrease > jnp.maximum(verdict.decrease, level), extended, verdict)

@@ -87,8 +87,8 @@ def levenberg_marquardt(
             (after Transtrum and Sethna). It costs up to eight rounds of about two gradients.
             False gives the classical method, unless one of the next two is set.
         secant_steps: The most quasi-Newton iterations, of one gradient each, that carry on a
-            step that lowered the loss by less than a fifth. By default as many as take about
-            as long as JᵀJ does, and none up to 32 parameters.
+            step that lowered the loss by less than a fifth, or look for a way off a plateau. By
+            default as many as take about as long as JᵀJ does, and none up to 32 parameters.
         sample_rows: Builds JᵀJ from 16 examples a parameter, if a separable batch has three
             times as many and the sample proves accurate along the step. It needs uniform scaling
             and no regularizer, and is on by default above 32 parameters. Like `secant_steps`, it
@@ -123,7 +123,7 @@ def levenberg_marquardt(
         )
         damping = damping_rules.bounded(intended, system.floor)
         # Below this length, the measured nonlinearity is rounding error.
-        smooth = model.problem.space.eps**0.5 * tree.norm(system.scale * dense.flatten(model.point))
+        smooth = model.problem.space.eps**0.5 * system.extent
         count = 0
         if system.matrix is not None and (hastens or secant_steps):
             count = secants.affordable(model) if secant_steps is None else secant_steps
