@@ -1,15 +1,28 @@
 # Each target makes the virtual environment and installs what it needs.
 PYTHON ?= python3
 VENV ?= .venv
+PINS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs package
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+.PHONY: demo test test-slow test-core versions lint docs package
 
 demo: $(VENV)/has-experiments
 	$(BIN)/python -m experiments four-regions --quick
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow $(ARGS)
+
+test-core: $(VENV)/has-test
+	$(PYTEST) -m "core and not slow" $(ARGS)
+
+versions: $(VENV)/has-test
+	@$(BIN)/python --version
+	@$(BIN)/python -m pip list --format freeze | grep -E '^(jax|jaxlib|optax|flax)=='
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -26,5 +39,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]' $(PINS)
 	touch $@

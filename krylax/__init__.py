@@ -1,9 +1,9 @@
 """Second-order optimizers for JAX that drop into an optax loop."""
 
 from krylax import diagnostics, linalg, preconditioners
+from krylax._src.backend import fast_convolutions
 from krylax._src.check import CheckReport, Finding, check
 from krylax._src.control.batch_size import BatchSizeController, BatchSizeState, Rebatcher
-from krylax._src.curvature.convolutions import fast_convolutions
 from krylax._src.curvature.local_model import curvature
 from krylax._src.curvature.objectives import Composite, LeastSquares
 from krylax._src.minimize import Result, ResultWithHistory, minimize

@@ -4,7 +4,7 @@ from pathlib import Path
 # Compilation dominates these tests, so XLA is told to do the least of it.
 os.environ["XLA_FLAGS"] = (
     "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0 "
-    "--xla_cpu_use_fusion_emitters=false " + os.environ.get("XLA_FLAGS", "")
+    + os.environ.get("XLA_FLAGS", "")
 )
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Idle BLAS threads spin, and starve the other workers.

@@ -5,7 +5,6 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from krylax._src import tree
@@ -50,9 +49,4 @@ def compiled_call(function: Callable[..., T], *args: tree.PyTree) -> T:
             *jax.tree.unflatten(structure, [arrays.get(i, x) for i, x in enumerate(leaves)])
         )
 
-    def is_array(leaf: object) -> bool:
-        return isinstance(leaf, Array) or (
-            isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc"
-        )
-
-    return jax.jit(with_arrays)({i: leaf for i, leaf in enumerate(leaves) if is_array(leaf)})
+    return jax.jit(with_arrays)({i: leaf for i, leaf in enumerate(leaves) if tree.is_array(leaf)})

@@ -44,7 +44,9 @@ _MESSAGES = {
     Status.NONFINITE: (
         "The loss, its gradient or its curvature was NaN or infinite, so the parameters were left "
         "alone. Look for bad values in the batch, and for a log, root or division outside its "
-        "domain; `jax.debug_nans` finds the line."
+        "domain. To find the line, call `jax.value_and_grad(loss)` on the same parameters and "
+        "batch, outside `jit` and within `with jax.debug_nans(True):`. A step hides its NaN from "
+        "that check."
     ),
     Status.MAX_STEPS: (
         "The limit on iterations came first. Raise it, go on from the returned point, or loosen "

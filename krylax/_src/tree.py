@@ -6,8 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+from krylax._src import backend
 
 PyTree = Any
 Operator = Callable[[PyTree], PyTree]
@@ -88,7 +91,7 @@ def worth_joining(leaves: list) -> list[int]:
         for index, leaf in enumerate(leaves)
         if jnp.size(leaf) <= _SMALL_LEAF and not any(jax.typeof(leaf).sharding.spec)
     ]
-    return small if len(small) > 1 and jax.device_count() == 1 else []
+    return small if len(small) > 1 and backend.is_one_device() else []
 
 
 def packed(leaves: list, chosen: list[int]) -> list:
@@ -151,8 +154,21 @@ def all_finite(tree: PyTree) -> Array:
     return jnp.isfinite(total([0 * leaf for leaf in _packed(floats)]))
 
 
+def is_array(leaf: Any) -> bool:
+    return isinstance(leaf, Array) or (
+        isinstance(leaf, np.ndarray) and leaf.dtype.kind not in "OSUMm" and not leaf.dtype.fields
+    )
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether JAX can compute with a leaf, unlike a function or a string."""
+    if isinstance(leaf, np.generic):
+        leaf = np.asarray(leaf)
+    return is_array(leaf) or isinstance(leaf, int | float | complex | jax.ShapeDtypeStruct)
+
+
 def is_float(leaf: Any) -> bool:
-    return bool(jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating))
+    return is_numeric(leaf) and bool(jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating))
 
 
 def random_like(key: Array, like: PyTree, sampler: Callable = jax.random.normal) -> PyTree:

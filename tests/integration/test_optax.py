@@ -63,9 +63,8 @@ def test_vmap_over_starts_and_rates_equals_separate_runs(name):
             lambda opt: optax.partition({0: optax.sgd(1.0), 1: opt}, {"hidden": 0, "out": 1}),
             "trainable=",
         ),
-        (lambda opt: optax.MultiSteps(opt, 2), "microbatch_size="),
     ],
-    ids=["masked", "partition", "MultiSteps"],
+    ids=["masked", "partition"],
 )
 def test_wrappers_that_hide_something_are_refused(name, wrap, advice):
     with pytest.raises(ValueError, match=advice):

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from krylax._src import sharding, tree
+from krylax._src.backend import fast_convolutions
 from krylax._src.curvature import batches, derivatives, replicas
-from krylax._src.curvature.convolutions import fast_convolutions
 from krylax._src.curvature.problem import Problem
 from krylax._src.linalg import dense
 from krylax._src.tree import PyTree
@@ -46,8 +45,7 @@ class Jacobian:
             lambda x: self._residuals(x, piece), self.point
         )
         if residuals.size < self.columns:
-            # Fused with the flattening, the leaves' outer products run several times slower.
-            return dense.images(lambda u: jax.lax.optimization_barrier(backward(u)), residuals)
+            return dense.images(backward, residuals)
         return dense.images(forward, self.point).T
 
     def _of(self, piece: PyTree) -> Array:

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from krylax._src import tree
 from krylax._src.control.acceptance import Verdict
-from krylax._src.curvature import jaxprs, replicas
+from krylax._src.curvature import derivatives, replicas
 from krylax._src.curvature.local_model import LocalModel
 from krylax._src.status import Status
 from krylax._src.tree import PyTree, matmul
@@ -24,8 +24,8 @@ _LEAST_CURVATURE = 0.2  # of the expected one (Powell); so a step grows at most 
 _WILD = 4.0  # A rise of this many times the slope says nothing of the curvature here.
 _RETREAT = 0.2
 _SLOW = 0.2  # of the loss; a step that gains more is best left to Gauss-Newton (Fletcher and Xu)
-# On CPU, a gradient spends as long on each number that the model computes as JᵀJ does on this many
-# multiplications. However few those numbers are, it also uses each parameter for each residual.
+# On CPU, a gradient spends as long on each number that it saves for the backward pass as JᵀJ does
+# on this many multiplications. It also uses each parameter for each residual.
 _COST_OF_ENTRY, _COST_OF_PARAMETER = 40, 10
 _LEAST_COUNT = 4
 _LEVEL = 50  # times the loss's rounding error, which must never pass for a way off a plateau
@@ -54,7 +54,10 @@ class _Walk(NamedTuple):
 def affordable(model: LocalModel) -> int:
     """About how many gradients take as long as JᵀJ, or zero if too few to be of use."""
     problem, size = model.problem, tree.size(model.point)
-    entries = jaxprs.count_entries(lambda x: problem.outputs(x, problem.batch), model.point)
+    saved = derivatives.saved_for_backward_pass(
+        lambda x: problem.outputs(x, problem.batch), model.point
+    )
+    entries = sum(leaf.size for leaf in saved)
     per_residual = entries * replicas.count(problem.axis_name) / problem.count
     count = int(size**2 / max(_COST_OF_ENTRY * per_residual, _COST_OF_PARAMETER * size))
     return count if count >= _LEAST_COUNT else 0

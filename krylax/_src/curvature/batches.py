@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from krylax._src import tree
+from krylax._src import backend, tree
 from krylax._src.curvature import replicas
 from krylax._src.tree import PyTree
 
@@ -50,7 +50,9 @@ class Pieces:
         self.rows = count_rows(batch)
         self.size = min(size, self.rows)
         self.count, self.ragged = divmod(self.rows, self.size)
-        self.blocks = math.gcd(self.rows, self.size, jax.device_count())
+        self.blocks = math.gcd(
+            self.rows, self.size, max(map(backend.row_blocks, jax.tree.leaves(batch)))
+        )
         self._blocked = jax.tree.map(self._split_into_blocks, batch)
 
     def _split_into_blocks(self, leaf: Array) -> Array:

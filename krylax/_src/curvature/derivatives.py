@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from krylax._src import tree
-from krylax._src.curvature import jaxprs
 from krylax._src.tree import Operator, PyTree
 
 
@@ -23,8 +22,24 @@ def _transpose(linear: Operator, like: PyTree) -> Operator:
     return lambda vector: transposed(vector)[0]
 
 
+def has_forward_mode(function: Callable, point: PyTree) -> bool:
+    jax.eval_shape(function, point)
+    try:
+        jax.eval_shape(
+            jax.vmap(lambda v: jax.jvp(function, (point,), (v,))[1]),
+            jax.tree.map(lambda x: x[None], point),
+        )
+    except TypeError:
+        return False
+    return True
+
+
+def saved_for_backward_pass(function: Callable, point: PyTree) -> list[jax.ShapeDtypeStruct]:
+    return jax.eval_shape(lambda x: jax.tree.leaves(jax.vjp(function, x)[1]), point)
+
+
 def linearize(function: Callable, point: PyTree) -> Linearization:
-    if not jaxprs.is_reverse_only(function, point):
+    if has_forward_mode(function, point):
         outputs, forward = jax.linearize(function, point)
         return Linearization(outputs, forward, _transpose(forward, point))
     # Jᵀu is linear in u, so pulling back through it gives Jv with reverse mode alone.
@@ -34,7 +49,7 @@ def linearize(function: Callable, point: PyTree) -> Linearization:
 
 
 def hessian(function: Callable[[PyTree], Array], point: PyTree) -> Operator:
-    if not jaxprs.is_reverse_only(function, point):
+    if has_forward_mode(jax.grad(function), point):
         return jax.linearize(jax.grad(function), point)[1]
     _, pullback = jax.vjp(jax.grad(function), point)
     return lambda vector: pullback(vector)[0]

@@ -49,7 +49,8 @@ def resolve(default_fn: Callable | None, keywords: dict[str, Any], *, strict: bo
         _refuse_misspellings([name for name in given if name not in _FROM_OPTAX], ["value_fn"])
         raise ValueError(
             "This optimizer needs the loss as well as its gradient. Write `opt.update(grads, "
-            "state, params, value_fn=loss, batch=batch)`, or give `value_fn=loss` to the factory."
+            "state, params, value_fn=loss, batch=batch)`, or give `value_fn=loss` to the factory. "
+            "`optax.lookahead` and `optax.contrib.sam` pass on no keywords, and need the second."
         )
     objective = as_objective(value_fn)
     batch, curvature_batch = keywords.get("batch"), keywords.get("curvature_batch")

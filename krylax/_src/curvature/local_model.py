@@ -8,9 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from krylax._src import tree, validation
-from krylax._src.curvature import jaxprs, keywords, replicas
-from krylax._src.curvature.convolutions import fast_convolutions
+from krylax._src import backend, tree, validation
+from krylax._src.backend import fast_convolutions
+from krylax._src.curvature import derivatives, keywords, replicas
 from krylax._src.curvature.halves import Halves, undivided
 from krylax._src.curvature.parameters import ParameterSpace, Trainable
 from krylax._src.curvature.problem import CURVATURES, Problem
@@ -156,5 +156,6 @@ def problems(
     """The loss on its batch, and on the batch that gives the curvature."""
     problem = Problem(call.objective, space, call.batch, call.kwargs, axis_name)
     # Parameters in float32 may still feed a model that computes in 16 bits.
-    space.eps = max(space.eps, jaxprs.half_precision_eps(problem.value, space.point))
+    saved = functools.partial(derivatives.saved_for_backward_pass, problem.value, space.point)
+    space.eps = max(space.eps, backend.half_precision_eps(problem.value, space.point, saved))
     return problem, problem if call.curvature_batch is None else problem.on(call.curvature_batch)

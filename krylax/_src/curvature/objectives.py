@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from krylax._src import tree, validation
-from krylax._src.curvature import batches, convolutions
+from krylax._src import backend, tree, validation
+from krylax._src.curvature import batches
 from krylax._src.tree import PyTree
 
 
@@ -114,7 +114,7 @@ class Objective(abc.ABC):
         count = self.count_losses(params, batch, kwargs)
 
         def summed(piece: PyTree) -> Array:
-            return convolutions.call_with_fast_gradient(
+            return backend.call_with_fast_gradient(
                 lambda: tree.total(self.losses(self.run(params, piece, kwargs)[0], piece))
             )
 

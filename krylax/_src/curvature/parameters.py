@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
-from jax.extend.core import valid_jaxtype
 
 from krylax._src import tree
 from krylax._src.tree import PyTree
@@ -54,7 +53,7 @@ class ParameterSpace:
         self._leaves = [leaf for _, leaf in with_paths]
         self._flags = _flags(params, trainable)
         for (path, leaf), flag in zip(with_paths, self._flags, strict=True):
-            if flag and not (valid_jaxtype(leaf) and tree.is_float(leaf)):
+            if flag and not (tree.is_numeric(leaf) and tree.is_float(leaf)):
                 raise TypeError(
                     f"params{jax.tree_util.keystr(path)} is "
                     f"{getattr(leaf, 'dtype', type(leaf).__name__)}, but only real floating "
@@ -133,7 +132,7 @@ def with_float_leaves(params: PyTree, trainable: Trainable) -> PyTree:
     """Turns trainable Python numbers and integer arrays into floating arrays."""
 
     def convert(leaf: Any, flag: bool) -> Any:
-        if not (flag and valid_jaxtype(leaf)) or jnp.iscomplexobj(leaf):
+        if not (flag and tree.is_numeric(leaf)) or jnp.iscomplexobj(leaf):
             return leaf
         exact = tree.is_float(leaf) and not jax.typeof(leaf).weak_type
         return jnp.asarray(leaf, jnp.result_type(leaf if exact else float))

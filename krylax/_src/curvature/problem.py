@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from krylax._src import tree
+from krylax._src.backend import fast_convolutions, fast_narrow_layers
 from krylax._src.curvature import batches, derivatives, replicas
-from krylax._src.curvature.convolutions import fast_convolutions
 from krylax._src.curvature.halves import Halves, undivided
-from krylax._src.curvature.narrow_layers import fast_narrow_layers
 from krylax._src.curvature.objectives import LeastSquares, Objective, Plain
 from krylax._src.curvature.parameters import ParameterSpace
 from krylax._src.tree import Operator, PyTree

@@ -80,9 +80,6 @@ def gram(block: Array) -> Array:
     if count < 2:
         return product(block.T, block)
     panels = [panel.T for panel in jnp.array_split(block, count, axis=1)]
-    if block.dtype == jnp.float64:
-        # On CPU this takes half the time if the transposes are really stored as such.
-        panels = jax.lax.optimization_barrier(panels)
     lower = [[product(a, b.T) for b in panels[: i + 1]] for i, a in enumerate(panels)]
     return jnp.block(
         [[*row, *(below[i].T for below in lower[i + 1 :])] for i, row in enumerate(lower)]

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
 
+from krylax._src import backend
 from krylax._src.tree import matmul
 
 # On CPU a LAPACK call on more than a block wakes the BLAS threads, which then spin for tens of
@@ -58,4 +59,4 @@ def inverse_root(matrix: Array) -> Array:
     """
     if not _BLOCK < len(matrix) <= _LARGE:
         return _by_lapack(matrix)
-    return jax.lax.platform_dependent(matrix, cpu=_by_halves, default=_by_lapack)
+    return backend.tuned_for_cpu(_by_halves, _by_lapack, matrix)

@@ -69,16 +69,11 @@ def _spread(state: Whitening) -> PyTree:
     return jax.tree.map(lambda s: jnp.sqrt(size * s) + _DIAGONAL_FLOOR, state.squares)
 
 
-def _transposed(thin: Array) -> Array:
-    """A real copy: on CPU, a transpose folded into a product selects a kernel half as fast."""
-    return jax.lax.optimization_barrier(jax.lax.optimization_barrier(thin).T)
-
-
 def _absorb(factor: Factor, side: str, matrix: Array, energy: Array) -> Factor:
     if side == "rows":
-        image = tree.matmul(matrix, _transposed(tree.matmul(_transposed(factor.vectors), matrix)))
+        image = tree.matmul(matrix, tree.matmul(factor.vectors.T, matrix).T)
     else:
-        image = _transposed(tree.matmul(_transposed(tree.matmul(matrix, factor.vectors)), matrix))
+        image = tree.matmul(tree.matmul(matrix, factor.vectors).T, matrix).T
     return factor._replace(sketch=factor.sketch + image, trace=factor.trace + energy)
 
 

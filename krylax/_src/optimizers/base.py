@@ -1,9 +1,7 @@
 """The frame around every method: input, the guard on what comes out, and the report."""
 
 import contextlib
-import contextvars
-import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -18,12 +16,11 @@ from krylax._src.curvature import keywords, replicas
 from krylax._src.curvature.local_model import LocalModel, problems
 from krylax._src.curvature.parameters import ParameterSpace, Trainable
 from krylax._src.curvature.problem import CURVATURES
-from krylax._src.status import Info, Status, first_status
+from krylax._src.status import Info, Status, find_info, first_status
 from krylax._src.tree import PyTree
 
 Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
 LearningRate = ArrayLike | Callable[[Array], ArrayLike]
-_MASKS_SEEN: contextvars.ContextVar[list] = contextvars.ContextVar("masks seen by init")
 
 
 class State(NamedTuple):
@@ -44,18 +41,24 @@ class Outcome(NamedTuple):
     radius: ArrayLike = 0.0
 
 
-def _refuse_multi_steps() -> None:
-    # MultiSteps hands over an averaged gradient with only the last batch, and nothing in the
-    # arguments shows it. Its `init` on the call stack is the only sign.
-    frame = inspect.currentframe()
-    while frame := frame.f_back if frame else None:
-        if frame.f_code.co_name == "init" and isinstance(
-            frame.f_locals.get("self"), optax.MultiSteps
-        ):
-            raise ValueError(
-                "`optax.MultiSteps` would show this optimizer only the last of the accumulated "
-                "batches. Pass the whole batch, and give the objective `microbatch_size=`."
+class _AskForSettings(Exception):
+    """Passed as `value_fn`, it is filled in and raised by the first krylax optimizer it meets."""
+
+    trainable: Trainable = None
+
+
+@contextlib.contextmanager
+def _hint_at_flatten(params: PyTree) -> Iterator[None]:
+    """`optax.flatten` leaves no sign but a loss that fails on one long vector."""
+    try:
+        yield
+    except Exception as error:
+        if getattr(params, "ndim", None) == 1:
+            error.args = (
+                f"{error}\nThe loss was called with one vector as its parameters. If that is the "
+                "work of `optax.flatten`, remove it: the loss needs the original pytree.",
             )
+        raise
 
 
 def optimizer(
@@ -80,8 +83,12 @@ def optimizer(
         validation.in_range("learning_rate", learning_rate)
 
     def init_fn(params: PyTree) -> State:
-        _refuse_multi_steps()
-        _MASKS_SEEN.get([]).append(trainable)
+        if params is not None and not jax.tree.leaves(params):
+            raise ValueError(
+                "There is nothing to train: `params` is empty. If `optax.tree_map_params` made "
+                "this call, it cannot map this state, whose layout depends on the parameters' "
+                "shapes. Use `jax.tree.map` on the state, or `jax.jit(opt.init)` to shard it."
+            )
         point = ParameterSpace(params, trainable).point
         # Each field gets a buffer of its own, or the state could not be donated.
         info = Info(*(tree.scalar(0, point) for _ in Info._fields))
@@ -91,12 +98,17 @@ def optimizer(
     def update_fn(
         updates: PyTree, state: State, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, State]:
+        if isinstance(question := extra_args.get("value_fn"), _AskForSettings):
+            question.trainable = trainable
+            raise question
         space = ParameterSpace(params, trainable)
         call = keywords.resolve(value_fn, extra_args)
         gradient = space.vector(updates, "grads")
         if axis_name is not None:
             gradient = jax.lax.pmean(gradient, axis_name)
-        model = LocalModel(*problems(call, space, axis_name), curvature, space.point, gradient)
+        with _hint_at_flatten(params):
+            both = problems(call, space, axis_name)
+        model = LocalModel(*both, curvature, space.point, gradient)
         if replicas.varying_axes(model.value):
             raise ValueError(
                 "The loss differs between the replicas of a `shard_map`, so they would take "
@@ -142,11 +154,16 @@ def optimizer(
 
 def trainable_of(transformation: optax.GradientTransformation, params: PyTree) -> Trainable:
     """The `trainable=` that an optimizer was built with, however deep in a chain it lies."""
-    masks: list[Trainable] = []
-    token = _MASKS_SEEN.set(masks)
+
+    def ask() -> None:
+        floats = jax.tree.map(lambda x: jnp.zeros(jnp.shape(x) if tree.is_array(x) else ()), params)
+        if find_info(state := transformation.init(floats)):
+            optax.with_extra_args_support(transformation).update(
+                floats, state, floats, value=jnp.zeros(()), grad=floats, value_fn=_AskForSettings()
+            )
+
     try:
-        with contextlib.suppress(TypeError):  # `minimize` has yet to turn integers into floats.
-            jax.eval_shape(lambda: transformation.init(params))
-    finally:
-        _MASKS_SEEN.reset(token)
-    return masks[0] if masks else None
+        jax.eval_shape(ask)
+    except _AskForSettings as answer:
+        return answer.trainable
+    return None

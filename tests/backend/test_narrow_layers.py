@@ -4,7 +4,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import krylax
-from krylax._src.curvature.narrow_layers import fast_narrow_layers
+from krylax._src.backend import fast_narrow_layers
 from tests.helpers import assert_close, matrix_of, normal
 
 X = normal(0, 200, 6)

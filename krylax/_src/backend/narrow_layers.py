@@ -12,10 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend import core
 
-from krylax._src.curvature import jaxprs
-from krylax._src.tree import PyTree
+from krylax._src.backend import jaxprs, kernels, switch
 
 _MAX_WIDTH, _MIN_ROWS = 15, 128
 # Leaving one out costs two transposes, and changes no result.
@@ -32,15 +30,15 @@ def _is_narrow(kind: Any) -> bool:
     return narrow and not any(kind.sharding.spec)
 
 
-def _is_narrow_elementwise(equation: core.JaxprEqn) -> bool:
+def _is_narrow_elementwise(equation: jaxprs.Equation) -> bool:
     return equation.primitive.name in _ELEMENTWISE and _is_narrow(equation.outvars[0].aval)
 
 
-def _transposed(equation: core.JaxprEqn, *operands: Array) -> Array:
+def _transposed(equation: jaxprs.Equation, *operands: Array) -> Array:
     return equation.primitive.bind(*map(jnp.transpose, operands), **equation.params).T
 
 
-def _is_narrow_product(equation: core.JaxprEqn) -> bool:
+def _is_narrow_product(equation: jaxprs.Equation) -> bool:
     """Whether this makes a narrow array from another layer's, or sums one against a wide one."""
     if equation.primitive.name != "dot_general":
         return False
@@ -56,7 +54,7 @@ def _is_narrow_product(equation: core.JaxprEqn) -> bool:
     return summed[0] == (1,) and _is_narrow(result)
 
 
-def _row_major_product(equation: core.JaxprEqn, left: Array, right: Array) -> Array:
+def _row_major_product(equation: jaxprs.Equation, left: Array, right: Array) -> Array:
     """The same product, with every transpose made on a small array and kept out of the kernel."""
     pinned = jax.lax.optimization_barrier
 
@@ -75,25 +73,28 @@ def _row_major_product(equation: core.JaxprEqn, left: Array, right: Array) -> Ar
     return pinned(times(left, right))
 
 
-def fast_narrow_layers(function: Callable, like: PyTree) -> Callable:
+def fast_narrow_layers(function: Callable, like: Any) -> Callable:
     """The same function of one argument. Call this outside the loop that will call the result."""
-    if jax.default_backend() != "cpu":
-        return function
+    return switch.attempt(lambda: _rewritten(function, like), lambda: function)
+
+
+def _rewritten(function: Callable, like: Any) -> Callable:
     program, shapes = jax.make_jaxpr(function, return_shape=True)(like)
-    if not any(map(_is_narrow_product, jaxprs.equations(program.jaxpr))):
+    if not any(map(_is_narrow_product, jaxprs.equations(program))):
         return function
-    jaxpr = jaxprs.rewrite(program.jaxpr, _is_narrow_elementwise, _transposed)
-    jaxpr = jaxprs.rewrite(jaxpr, _is_narrow_product, _row_major_product)
+    jaxprs.require_pure(program)
+    tuned = jaxprs.rewrite(program, _is_narrow_elementwise, _transposed)
+    tuned = jaxprs.rewrite(tuned, _is_narrow_product, _row_major_product)
     # The batch and the saved activations are transposed here, once.
     stored = {
-        index: jax.lax.optimization_barrier(jnp.transpose(constant))
+        index: kernels.pinned(jnp.transpose(constant))
         for index, constant in enumerate(program.consts)
-        if _is_narrow(jaxpr.constvars[index].aval)
+        if _is_narrow(jax.typeof(constant))
     }
 
-    def fast(argument: PyTree) -> PyTree:
+    def on_cpu(argument: Any) -> Any:
         constants = [stored[i].T if i in stored else c for i, c in enumerate(program.consts)]
-        results = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))(*jax.tree.leaves(argument))
+        results = jaxprs.evaluate(tuned, constants, *jax.tree.leaves(argument))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    return fast
+    return lambda argument: kernels.tuned_for_cpu(on_cpu, function, argument)

@@ -1,0 +1,20 @@
+"""All that knows of jaxprs, XLA's kernels or the device count.
+
+These are optimizations. Each has a plain form in stable JAX, which it falls back on when the back
+end is switched off, or cannot handle a program. Other layers import only from this module.
+"""
+
+from krylax._src.backend.convolutions import call_with_fast_gradient, fast_convolutions
+from krylax._src.backend.kernels import is_one_device, row_blocks, tuned_for_cpu
+from krylax._src.backend.narrow_layers import fast_narrow_layers
+from krylax._src.backend.rounding import half_precision_eps
+
+__all__ = [
+    "call_with_fast_gradient",
+    "fast_convolutions",
+    "fast_narrow_layers",
+    "half_precision_eps",
+    "is_one_device",
+    "row_blocks",
+    "tuned_for_cpu",
+]

@@ -1,0 +1,35 @@
+"""Choices between equivalent computations that depend on the compiler or the devices."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from krylax._src.backend import switch
+
+T = TypeVar("T")
+
+
+def tuned_for_cpu(tuned: Callable[..., T], plain: Callable[..., T], *args: Any) -> T:
+    """`tuned(*args)` in a program that is lowered for CPU, and `plain(*args)` in any other."""
+    return switch.attempt(
+        lambda: jax.lax.platform_dependent(*args, cpu=tuned, default=plain), lambda: plain(*args)
+    )
+
+
+def pinned(values: T) -> T:
+    """On CPU, has `values` stored as they are, rather than fused into what reads them."""
+    return tuned_for_cpu(lambda x: jax.lax.optimization_barrier(x), lambda x: x, values)
+
+
+def is_one_device() -> bool:
+    """Whether it is known that no array can be spread over devices."""
+    return switch.is_on() and jax.device_count() == 1
+
+
+def row_blocks(leaf: jax.Array) -> int:
+    """A multiple of the number of blocks in which an array's rows may lie on the devices."""
+    mesh = jax.typeof(leaf).sharding.mesh
+    if not mesh.empty:
+        return mesh.size
+    return jax.device_count() if switch.is_on() else 1

@@ -1,0 +1,46 @@
+"""Finding 16-bit arithmetic between a function's argument and its result."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from krylax._src.backend import jaxprs, switch
+
+
+def _dependent_types(program: jaxprs.Program, depends: Sequence[bool]) -> Iterator[Any]:
+    """The types of all that a program computes from those of its inputs that `depends` marks."""
+    marked = {id(v) for v, flag in zip(jaxprs.body(program).invars, depends, strict=True) if flag}
+    for equation in program.eqns:
+        flags = [id(operand) in marked for operand in equation.invars]
+        if not any(flags):
+            continue
+        marked.update(map(id, equation.outvars))
+        inner = list(jaxprs.inner_programs(equation))
+        if not inner:
+            yield from (result.aval for result in equation.outvars)
+        for called in inner:
+            # A loop or a branch passes its operands on in an order of its own, and a loop's carry
+            # comes to depend on the rest. There, inputs of the marked operands' types are marked.
+            kinds = {_dtype(v.aval) for v, flag in zip(equation.invars, flags, strict=True) if flag}
+            inputs = [_dtype(v.aval) in kinds for v in jaxprs.body(called).invars]
+            yield from _dependent_types(called, inputs)
+
+
+def _dtype(kind: Any) -> str:
+    return str(getattr(kind, "dtype", None))
+
+
+def half_precision_eps(function: Callable, point: Any, saved: Callable[[], list]) -> float:
+    """The rounding error of the coarsest 16-bit arithmetic that depends on `point`, or zero.
+
+    Without the back end it goes by `saved()`, the arrays that the backward pass keeps.
+    """
+
+    def traced() -> list:
+        program = jax.make_jaxpr(function)(point)
+        return list(_dependent_types(program, [True] * len(jax.tree.leaves(point))))
+
+    dtypes = set(map(_dtype, switch.attempt(traced, saved)))
+    return max((float(jnp.finfo(name).eps) for name in dtypes & {"bfloat16", "float16"}), default=0)
