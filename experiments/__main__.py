@@ -28,6 +28,7 @@ EXPERIMENTS = {
     "benchmark": "krylax against its peers, on the clock",
     "soak": "100,000 noisy steps with injected faults",
 }
+_BENCHMARKS = ("benchmark", "nist", "products", "soak")
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -46,7 +47,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             "--out-dir", type=Path, default=Path("results"), help="for the PNG and JSON files"
         )
         command.add_argument("--seed", type=int, default=0, help="of all random draws")
-        module = importlib.import_module(f"experiments.{name.replace('-', '_')}")
+        folder = "benchmarks" if name in _BENCHMARKS else "papers"
+        module = importlib.import_module(f"experiments.{folder}.{name.replace('-', '_')}")
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser.parse_args(argv)

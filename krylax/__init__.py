@@ -1,12 +1,14 @@
 """Second-order optimizers for JAX that drop into an optax loop."""
 
 from krylax import diagnostics, linalg, preconditioners
+from krylax._src import moved as _moved
 from krylax._src.backend import fast_convolutions
-from krylax._src.check import CheckReport, Finding, check
 from krylax._src.control.batch_size import BatchSizeController, BatchSizeState, Rebatcher
 from krylax._src.curvature.local_model import curvature
 from krylax._src.curvature.objectives import Composite, LeastSquares
-from krylax._src.minimize import Result, ResultWithHistory, minimize
+from krylax._src.curvature.resampling import resample
+from krylax._src.curvature.sums import Sum
+from krylax._src.inspect.check import CheckReport, Finding, check
 from krylax._src.optimizers.adaptive_krylov import adaptive_krylov
 from krylax._src.optimizers.conjugate_direction import conjugate_direction
 from krylax._src.optimizers.conjugate_gradient import conjugate_gradient
@@ -21,7 +23,13 @@ from krylax._src.optimizers.preconditioned_sgd import (
     preconditioned_sgd,
     scale_by_inferred_preconditioner,
 )
+from krylax._src.optimizers.whitened_descent import whitened_descent
+from krylax._src.solve.covariance import covariance, standard_errors
+from krylax._src.solve.minimize import minimize
+from krylax._src.solve.result import Result, ResultWithHistory
 from krylax._src.status import Info, Status, info
+
+_moved.register()
 
 __version__ = "0.1.0"
 
@@ -37,10 +45,12 @@ __all__ = [
     "Result",
     "ResultWithHistory",
     "Status",
+    "Sum",
     "adaptive_krylov",
     "check",
     "conjugate_direction",
     "conjugate_gradient",
+    "covariance",
     "curvature",
     "diagnostics",
     "direct_dogleg",
@@ -55,7 +65,10 @@ __all__ = [
     "newton",
     "preconditioned_sgd",
     "preconditioners",
+    "resample",
     "scale_by_inferred_preconditioner",
+    "standard_errors",
     "steepest_descent",
     "stochastic_meta_descent",
+    "whitened_descent",
 ]

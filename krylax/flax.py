@@ -10,7 +10,9 @@ import optax
 
 from krylax._src import tree
 from krylax._src.curvature import keywords
-from krylax._src.curvature.objectives import Adapter, Objective
+from krylax._src.curvature.keywords import Adapter
+from krylax._src.curvature.objectives import Objective
+from krylax._src.curvature.sums import Sum
 
 try:
     from flax import nnx
@@ -44,7 +46,8 @@ class TrainState(train_state.TrainState):
         """
         fields = {f.name: kwargs[f.name] for f in dataclasses.fields(self) if f.name in kwargs}
         if fields and kwargs.get("value_fn") is not None:
-            for name in set(fields) & set(keywords.resolve(None, kwargs).kwargs):
+            taken = {name for part in keywords.resolve(None, kwargs).parts for name in part.kwargs}
+            for name in set(fields) & taken:
                 if not all(map(tree.is_float, jax.tree.leaves(fields[name]))):
                     raise TypeError(
                         f"`{name}` is both a field and a keyword of the loss, so it may be this "
@@ -66,7 +69,7 @@ class _ModuleLoss(Adapter):
         self._graph, params, *self._rest = nnx.split(nnx.clone(model), wrt, ...)
         self._wrt, self._count = wrt, len(jax.tree.leaves(params))
         self._loss = loss
-        if isinstance(loss, Objective):
+        if isinstance(loss, Objective | Sum):
             self.value_fn = loss.reparametrized(self._of_params)
         else:
             self.value_fn = self._of_params(loss)
@@ -85,8 +88,10 @@ class _ModuleLoss(Adapter):
             return self.value_fn(model, *args, **kwargs)
         result = self.value_fn(nnx.state(model, self._wrt), *args, **kwargs)
         # Run for its effect on the module's state. Under `jit`, XLA merges the two passes.
-        if isinstance(self._loss, Objective):
-            self._loss.run(model, args[0] if args else kwargs.pop("batch", None), kwargs)
+        if isinstance(self._loss, Objective | Sum):
+            given = kwargs | ({"batch": args[0]} if args else {})
+            for part in keywords.resolve(self._loss, given).parts:
+                part.objective.run(model, part.batch, part.kwargs)
         else:
             self._loss(model, *args, **kwargs)
         return result

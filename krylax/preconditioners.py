@@ -1,12 +1,8 @@
 """What `preconditioner=` takes, and the interface for writing your own."""
 
-from krylax._src.linalg.preconditioners import (
-    Curvature,
-    Preconditioner,
-    diagonal,
-    jacobi,
-    martens,
-    nystrom,
-)
+from krylax._src.preconditioners.diagonal import diagonal, jacobi, martens
+from krylax._src.preconditioners.interface import Curvature, Preconditioner
+from krylax._src.preconditioners.kronecker import kronecker
+from krylax._src.preconditioners.nystrom import nystrom
 
-__all__ = ["Curvature", "Preconditioner", "diagonal", "jacobi", "martens", "nystrom"]
+__all__ = ["Curvature", "Preconditioner", "diagonal", "jacobi", "kronecker", "martens", "nystrom"]

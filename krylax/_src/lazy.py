@@ -1,4 +1,4 @@
-"""Control flow that JAX lacks: conditionals that skip work under `vmap`, and a lenient `jit`."""
+"""Control flow that JAX lacks: conditionals that skip work under `vmap`, and lenient tracing."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from krylax._src import tree
+from krylax._src import backend, tree
 
 T = TypeVar("T")
 
@@ -40,13 +40,34 @@ def update(flag: Array, change: Callable[[T], T], value: T) -> T:
     )[1]
 
 
-def compiled_call(function: Callable[..., T], *args: tree.PyTree) -> T:
-    """Calls `function` under `jit`. Leaves that are not arrays stay as Python sees them."""
-    leaves, structure = jax.tree.flatten(args)
+def split(values: tree.PyTree) -> tuple[list, Callable[[list], tree.PyTree]]:
+    """The leaves that are arrays, and the way back from a list like them."""
+    leaves, structure = jax.tree.flatten(values)
+    others = {index: leaf for index, leaf in enumerate(leaves) if not tree.is_array(leaf)}
+    count = len(leaves)
 
-    def with_arrays(arrays: dict[int, Array]) -> T:
-        return function(
-            *jax.tree.unflatten(structure, [arrays.get(i, x) for i, x in enumerate(leaves)])
+    def join(arrays: list) -> tree.PyTree:
+        rest = iter(arrays)
+        return jax.tree.unflatten(
+            structure, [others[i] if i in others else next(rest) for i in range(count)]
         )
 
-    return jax.jit(with_arrays)({i: leaf for i, leaf in enumerate(leaves) if tree.is_array(leaf)})
+    return list(filter(tree.is_array, leaves)), join
+
+
+def traced_once(function: Callable[[tree.PyTree], T]) -> Callable[[tree.PyTree], T]:
+    """The same function, traced as seldom as can be. Its results need not all be arrays."""
+    joins = []
+
+    def arrays(argument: tree.PyTree) -> list:
+        results, join = split(function(argument))
+        joins.append(join)
+        return results
+
+    cached = backend.replayed(arrays)
+
+    def call(argument: tree.PyTree) -> T:
+        results = cached(argument)
+        return joins[-1](results)
+
+    return call

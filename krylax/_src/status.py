@@ -27,6 +27,8 @@ class Status(enum.IntEnum):
     SADDLE = 6
     NEGATIVE_CURVATURE = 7
     BOUNDARY = 8
+    DEGENERATE = 9
+    INVALID_BOUNDS = 10
 
     @property
     def message(self) -> str:
@@ -39,14 +41,16 @@ _MESSAGES = {
     Status.REJECTED: (
         "No trial step lowered the loss, so the parameters were left alone. That is normal now "
         "and then, and at a minimum. If it persists elsewhere, run `krylax.check`, and make sure "
-        "that the gradient comes from the same `value_fn` and batch."
+        "that the gradient comes from the same `value_fn` and batch. A likely cause is "
+        "`optax.add_decayed_weights`, which the loss knows nothing of: use `regularizer=`."
     ),
     Status.NONFINITE: (
         "The loss, its gradient or its curvature was NaN or infinite, so the parameters were left "
         "alone. Look for bad values in the batch, and for a log, root or division outside its "
         "domain. To find the line, call `jax.value_and_grad(loss)` on the same parameters and "
         "batch, outside `jit` and within `with jax.debug_nans(True):`. A step hides its NaN from "
-        "that check."
+        "that check. If only a derivative is not finite, give the root or norm a safe argument, "
+        "with `jnp.where` inside it as well as outside."
     ),
     Status.MAX_STEPS: (
         "The limit on iterations came first. Raise it, go on from the returned point, or loosen "
@@ -70,6 +74,15 @@ _MESSAGES = {
         "Add damping, or use `truncated_cg`."
     ),
     Status.BOUNDARY: "The solution lies on the trust region's edge. Widen it to go further.",
+    Status.DEGENERATE: (
+        "The loss has stopped falling, but only because the model has vanished, a parameter has "
+        "lost its effect, or the minimum lies at infinity. Start closer to the answer, rescale "
+        "the data, or hold the parameters back with `bounds=` or a regularizer."
+    ),
+    Status.INVALID_BOUNDS: (
+        "A bound is NaN, or a lower bound lies above its upper one, so the parameters were left "
+        "alone. Use infinity where there is no bound."
+    ),
 }
 
 

@@ -1,7 +1,7 @@
 """Vector arithmetic on pytrees, leaf by leaf, so that sharded leaves stay where they are."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -60,6 +60,10 @@ def add(x: PyTree, y: PyTree) -> PyTree:
     return jax.tree.map(jnp.add, x, y)
 
 
+def add_all(terms: Iterable[PyTree]) -> PyTree:
+    return functools.reduce(add, terms)
+
+
 def subtract(x: PyTree, y: PyTree) -> PyTree:
     return jax.tree.map(jnp.subtract, x, y)
 
@@ -72,6 +76,12 @@ def scale(factor: ArrayLike, x: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: factor * leaf, x)
 
 
+def leafwise(factors: Array, x: PyTree) -> PyTree:
+    """Multiplies each leaf by its own factor."""
+    leaves, structure = jax.tree.flatten(x)
+    return jax.tree.unflatten(structure, [factors[i] * leaf for i, leaf in enumerate(leaves)])
+
+
 def add_scaled(x: PyTree, factor: ArrayLike, y: PyTree) -> PyTree:
     """x + factor * y."""
     return jax.tree.map(lambda a, b: a + factor * b, x, y)
@@ -79,6 +89,11 @@ def add_scaled(x: PyTree, factor: ArrayLike, y: PyTree) -> PyTree:
 
 def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def masked(keep: PyTree, x: PyTree) -> PyTree:
+    """Zero wherever `keep` is false, even if x is not finite there."""
+    return jax.tree.map(lambda flag, leaf: jnp.where(flag, leaf, 0), keep, x)
 
 
 def worth_joining(leaves: list) -> list[int]:
@@ -140,6 +155,11 @@ def norm(tree: PyTree) -> Array:
     bound = total_abs(tree)
     unit = scale(divide(1.0, bound), _packed(tree))
     return bound * jnp.sqrt(dot(unit, unit))
+
+
+def leaf_sizes(tree: PyTree) -> Array:
+    """The root mean square of each leaf."""
+    return jnp.stack([norm(x) / max(x.size, 1) ** 0.5 for x in jax.tree.leaves(tree)])
 
 
 def normalize(tree: PyTree) -> tuple[PyTree, Array]:

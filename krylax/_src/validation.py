@@ -69,3 +69,9 @@ def choice(name: str, value: Any, options: Collection[Any]) -> None:
     if not any(isinstance(value, type(option)) and value == option for option in options):
         listed = ", ".join(repr(option) for option in options)
         raise ValueError(f"`{name}` must be one of {listed}, but is {value!r}.")
+
+
+def mask(name: str, value: Any) -> None:
+    """Requires None, a function, or a pytree of booleans."""
+    if not callable(value) and any(np.asarray(x).dtype != bool for x in jax.tree.leaves(value)):
+        raise TypeError(f"`{name}` must be a pytree of booleans or a function, but is {value!r}.")

@@ -4,7 +4,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import krylax
-from krylax._src.backend import fast_narrow_layers
+from krylax._src.backend import fast_in_loops
 from tests.helpers import assert_close, matrix_of, normal
 
 X = normal(0, 200, 6)
@@ -33,7 +33,7 @@ def test_products_are_those_of_plain_jax(activation):
 @pytest.mark.parametrize(("width", "shape"), [(5, "5,200"), (40, "200,40")])
 def test_only_a_narrow_layer_is_transposed(width, shape):
     params = parameters(width, 1)
-    fast = fast_narrow_layers(lambda p: network(p, jnp.tanh), params)
+    fast = fast_in_loops(lambda p: network(p, jnp.tanh), params)
     assert f"f32[{shape}] = tanh" in str(jax.make_jaxpr(fast)(params))
 
 

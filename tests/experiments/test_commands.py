@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from experiments import __main__ as cli
-from experiments import cifar10
 from experiments.common import checkpoints
+from experiments.papers import cifar10
 
 
 @pytest.fixture
@@ -101,8 +101,8 @@ def test_soak(run):
 def test_autoencoder(run, idx_files, tmp_path, monkeypatch):
     for name, content in idx_files.items():
         (tmp_path / name).write_bytes(content)
-    monkeypatch.setattr("experiments.autoencoder.BASELINE_BATCH", 20)
-    monkeypatch.setattr("experiments.autoencoder.WIDTHS", {"small": (8, 2)})
+    monkeypatch.setattr("experiments.papers.autoencoder.BASELINE_BATCH", 20)
+    monkeypatch.setattr("experiments.papers.autoencoder.WIDTHS", {"small": (8, 2)})
     report = run(f"autoencoder --data-dir {tmp_path} --seconds 1e-9 --gradient-batch 60")
     assert report.figures["hessian_free"]["passes"][-1] > 1
 

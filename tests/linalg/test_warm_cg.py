@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from krylax._src.curvature.halves import undivided
 from krylax._src.linalg import warm_cg
+from krylax._src.linalg.halves import undivided
 from tests.helpers import assert_close, normal, with_spectrum
 
 pytestmark = pytest.mark.usefixtures("x64")

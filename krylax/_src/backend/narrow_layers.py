@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from krylax._src.backend import jaxprs, kernels, switch
+from krylax._src.backend.convolutions import fast_convolutions
 
 _MAX_WIDTH, _MIN_ROWS = 15, 128
 # Leaving one out costs two transposes, and changes no result.
@@ -73,9 +74,12 @@ def _row_major_product(equation: jaxprs.Equation, left: Array, right: Array) -> 
     return pinned(times(left, right))
 
 
-def fast_narrow_layers(function: Callable, like: Any) -> Callable:
-    """The same function of one argument. Call this outside the loop that will call the result."""
-    return switch.attempt(lambda: _rewritten(function, like), lambda: function)
+def fast_in_loops(function: Callable, like: Any) -> Callable:
+    """The same function of one argument, with fast narrow layers and convolutions.
+
+    Call this outside the loop that will call the result.
+    """
+    return fast_convolutions(switch.attempt(lambda: _rewritten(function, like), lambda: function))
 
 
 def _rewritten(function: Callable, like: Any) -> Callable:

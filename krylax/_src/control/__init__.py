@@ -1,1 +1,1 @@
-"""How far to go: acceptance, damping, radius, batch size, stopping."""
+"""How far to go: acceptance, damping, radius, bounds, rate and batch size."""

@@ -79,11 +79,19 @@ def from_solve(model: Quadratic, solved: Iterate) -> Proposal:
     return tree.select(stuck, escape, Proposal(solved.x, slope, solved.bend))
 
 
-def joined(model: Quadratic, start: Proposal, offset: Proposal) -> Proposal:
-    """A warm start plus the step that a solve from there found."""
-    step = tree.add(start.step, offset.step)
-    slope = -tree.dot(model.gradient, step)
-    return Proposal(step, slope, 2 * (slope - start.predicted - offset.predicted))
+def alone(model: Quadratic, correction: Proposal) -> Proposal:
+    """The step of a warm-started solve without its start. The solve's slope is its residual's."""
+    return correction._replace(slope=-tree.dot(model.gradient, correction.step))
+
+
+def joined(
+    model: Quadratic, start: Proposal, correction: Proposal, share: ArrayLike = 1.0
+) -> Proposal:
+    """A warm start plus the step that a solve from there found, for `share` of the gradient."""
+    own = alone(model, correction)
+    coupling = share * own.slope - correction.slope  # of the two steps, by the curvature
+    step = tree.add(start.step, own.step)
+    return Proposal(step, start.slope + own.slope, start.bend + own.bend + 2 * coupling)
 
 
 def first_order(model: Quadratic, scaled_gradient: PyTree) -> Proposal:
@@ -224,16 +232,20 @@ def judge(
             model, lambda t: (proposal.times(t), True, None), rate, None, sound=sound, **options
         )
         return _taking(verdict, proposal.times(verdict.fraction).times(rate).step)
-    zero = jnp.zeros_like(model.value)
+    return untried(tree.scale(rate, proposal.step), tree.scalar(rate, model.value), sound)
+
+
+def untried(step: PyTree, rate: Array, sound: ArrayLike) -> Verdict:
+    zero = jnp.zeros_like(rate)
     return Verdict(
-        step=tree.scale(rate, proposal.step),
-        rate=zero + rate,
+        step=step,
+        rate=rate,
         fraction=zero + 1,
         decrease=zero,
         ratio=zero,
         last_ratio=zero,
         measurable=jnp.array(False),
-        status=first_status((~sound, Status.NONFINITE)),
+        status=first_status((jnp.logical_not(sound), Status.NONFINITE)),
     )
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from krylax._src import backend, tree
+from krylax._src import backend, sharding, tree
 from krylax._src.curvature import replicas
 from krylax._src.tree import PyTree
 
@@ -34,9 +34,17 @@ def count_rows(batch: PyTree, needed_for: str = "A separable objective") -> int:
         raise ValueError(
             f"{needed_for} needs a batch whose leaves share a leading axis of examples, but the "
             f"lengths are {found or 'missing: there is no batch'}. Pass anything that is not "
-            "per example as a keyword of its own."
+            "per example as a keyword of its own. For sets of examples that differ in length, "
+            "give each its own term of a `krylax.Sum`."
         )
     return rows
+
+
+def take(batch: PyTree, rows: Array) -> PyTree:
+    def pick(leaf: Array) -> Array:
+        return jnp.asarray(leaf).at[rows].get(out_sharding=sharding.everywhere(leaf))
+
+    return jax.tree.map(pick, batch)
 
 
 class Pieces:

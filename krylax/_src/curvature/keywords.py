@@ -1,40 +1,42 @@
 """Deciding which keywords of `update` belong to the objective."""
 
-import difflib
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from krylax._src.curvature.objectives import Objective, Plain, as_objective
-from krylax._src.tree import PyTree
+from krylax._src.curvature import signatures
+from krylax._src.curvature.objectives import Objective, Plain
+from krylax._src.curvature.signatures import FROM_OPTAX, Signature
+from krylax._src.curvature.sums import Part, Sum
 
-_OWN = ("value_fn", "batch", "curvature_batch")
-_FROM_OPTAX = ("value", "grad")
+_BATCHES = ("batch", "curvature_batch")
+
+
+class Adapter:
+    """A callable that stands for `value_fn`, and that users can call in other ways too."""
+
+    value_fn: Callable
 
 
 class Call(NamedTuple):
-    """An objective, with everything that it needs but the parameters."""
+    """An objective, and its terms with everything that they need but the parameters."""
 
-    objective: Objective
-    batch: PyTree
-    curvature_batch: PyTree
-    kwargs: dict[str, Any]
+    objective: Objective | Sum
+    parts: list[Part]
 
 
-def _parameters(function: Callable) -> list[inspect.Parameter]:
-    """The parameters after the first, which takes the model's parameters."""
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):
-        return []
-    variadic = parameters and parameters[0].kind is inspect.Parameter.VAR_POSITIONAL
-    return parameters if variadic else parameters[1:]
+def as_objective(value_fn: Callable) -> Objective | Sum:
+    if isinstance(value_fn, Adapter):
+        value_fn = value_fn.value_fn
+    return value_fn if isinstance(value_fn, Objective | Sum) else Plain(value_fn)
 
 
-def _refuse_misspellings(unknown: list[str], expected: list[str]) -> None:
-    for name in unknown:
-        if close := difflib.get_close_matches(name, expected, n=1, cutoff=0.75):
-            raise TypeError(f"Unexpected keyword `{name}`. Did you mean `{close[0]}`?")
+def takes(value_fn: Callable, name: str, *, by_name: bool = False) -> bool:
+    """Whether a keyword would reach the user's function: through `**kwargs` too, or by name."""
+    objective = as_objective(value_fn)
+    if isinstance(objective, Sum):
+        return any(takes(term, name, by_name=by_name) for term in objective.terms.values())
+    signature = signatures.of(objective.function)
+    return name in (signature.names if by_name else signature.accepted({name: None}))
 
 
 def resolve(default_fn: Callable | None, keywords: dict[str, Any], *, strict: bool = False) -> Call:
@@ -43,46 +45,53 @@ def resolve(default_fn: Callable | None, keywords: dict[str, Any], *, strict: bo
     Those that it does not take may be meant for another member of an `optax.chain`, so unless
     `strict` they are dropped. One that resembles a missing keyword is refused either way.
     """
-    given = {name: value for name, value in keywords.items() if name not in _OWN}
+    given = {name: v for name, v in keywords.items() if name not in ("value_fn", *_BATCHES)}
+    foreign = [name for name in given if name not in FROM_OPTAX]
     value_fn = keywords.get("value_fn")
     if (value_fn := default_fn if value_fn is None else value_fn) is None:
-        _refuse_misspellings([name for name in given if name not in _FROM_OPTAX], ["value_fn"])
+        signatures.refuse_misspellings(foreign, ["value_fn"])
         raise ValueError(
             "This optimizer needs the loss as well as its gradient. Write `opt.update(grads, "
             "state, params, value_fn=loss, batch=batch)`, or give `value_fn=loss` to the factory. "
             "`optax.lookahead` and `optax.contrib.sam` pass on no keywords, and need the second."
         )
     objective = as_objective(value_fn)
-    batch, curvature_batch = keywords.get("batch"), keywords.get("curvature_batch")
-    parameters = _parameters(objective.function)
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
-    named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-    unused = []
-    if isinstance(objective, Plain):
-        if batch is not None and not takes_any and all(p.name != "batch" for p in named):
-            batch, unused = None, ["batch"]
-            for p in named:
-                if (
-                    p.kind is not p.KEYWORD_ONLY
-                    and p.default is not p.empty
-                    and p.name not in given
-                ):
-                    raise TypeError(
-                        f"The loss does not take `batch`, and would use its default `{p.name}`. "
-                        f"Pass `{p.name}=...` instead."
-                    )
-        named = [p for p in named if p.name != "batch" or batch is None]
-    elif batch is not None:
-        named = named[1:] if named and named[0].kind is not named[0].KEYWORD_ONLY else named
+    if not isinstance(objective, Sum):
+        return Call(objective, [_single(objective, keywords, given, strict)])
+    unknown = [name for name in foreign if not takes(objective, name)]
+    signatures.refuse_misspellings(unknown, [name for name in _BATCHES if name not in keywords])
+    parts = objective.parts(keywords.get("batch"), keywords.get("curvature_batch"), given)
+    if strict:
+        signatures.require_used(foreign, [part.kwargs for part in parts])
+    return Call(objective, parts)
 
-    names = [p.name for p in named]
-    unknown = [name for name in given if name not in names and name not in _FROM_OPTAX]
-    _refuse_misspellings(unknown, [name for name in (*_OWN[1:], *names) if name not in keywords])
-    kwargs = {k: v for k, v in given.items() if k in names or (takes_any and k in unknown)}
-    unused += [] if takes_any else unknown
-    if missing := [p.name for p in named if p.default is p.empty and p.name not in kwargs]:
-        first_is_batch = not isinstance(objective, Plain) and batch is None
-        name = "batch" if first_is_batch and missing[0] == names[0] else missing[0]
+
+def _refuse_default_data(signature: Signature, given: dict[str, Any]) -> None:
+    for p in signature.named:
+        if p.kind is not p.KEYWORD_ONLY and p.default is not p.empty and p.name not in given:
+            raise TypeError(
+                f"The loss does not take `batch`, and would use its default `{p.name}`. "
+                f"Pass `{p.name}=...` instead."
+            )
+
+
+def _single(objective: Objective, keywords: dict, given: dict[str, Any], strict: bool) -> Part:
+    batch, curvature_batch = map(keywords.get, _BATCHES)
+    by_name, unused = isinstance(objective, Plain), []
+    signature = signatures.of(objective.function, after_batch=batch is not None and not by_name)
+    if by_name and batch is not None:
+        if not signature.accepted({"batch": batch}):
+            _refuse_default_data(signature, given)
+            batch, unused = None, ["batch"]
+        signature = signature.without("batch")
+
+    names, kwargs = signature.names, signature.accepted(given)
+    unknown = [name for name in given if name not in names and name not in FROM_OPTAX]
+    signatures.refuse_misspellings(unknown, [n for n in (*_BATCHES, *names) if n not in keywords])
+    unused += [name for name in unknown if name not in kwargs]
+    if missing := signature.missing(kwargs):
+        is_batch = not by_name and batch is None and missing[0] == names[0]
+        name = "batch" if is_batch else missing[0]
         raise TypeError(
             f"The loss needs `{name}`. Pass `{name}=...` as a keyword."
             + (f" It does not take {unused}." if unused else "")
@@ -91,4 +100,4 @@ def resolve(default_fn: Callable | None, keywords: dict[str, Any], *, strict: bo
         raise TypeError(f"The loss does not take the keywords {unused}. It takes {names}.")
     if curvature_batch is not None and batch is None:
         raise TypeError("`curvature_batch` stands in for `batch`, so the loss must take `batch=`.")
-    return Call(objective, batch, curvature_batch, kwargs)
+    return Part(objective, batch, curvature_batch, kwargs)

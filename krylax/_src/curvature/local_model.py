@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from krylax._src import backend, tree, validation
-from krylax._src.backend import fast_convolutions
-from krylax._src.curvature import derivatives, keywords, replicas
-from krylax._src.curvature.halves import Halves, undivided
+from krylax._src.curvature import keywords, products
 from krylax._src.curvature.parameters import ParameterSpace, Trainable
-from krylax._src.curvature.problem import CURVATURES, Problem
+from krylax._src.curvature.problem import Problem, problems
+from krylax._src.curvature.products import CURVATURES
+from krylax._src.linalg.halves import Halves, undivided
 from krylax._src.tree import Operator, PyTree
 
 
@@ -46,8 +46,9 @@ class Quadratic:
 class LocalModel(Quadratic):
     """The model of a problem at a point.
 
-    Everything is linearized here, outside the solvers' loops. XLA merges the forward passes
-    with that of the caller's `jax.grad`, and drops whatever a method does not use.
+    What `prepared` names is set up here, outside the solvers' loops: the linearization behind
+    `"product"`, and the outputs that `"decrease"` compares with. The other is set up wherever it
+    is called. XLA merges the forward passes with that of the caller's `jax.grad`.
     """
 
     def __init__(
@@ -57,14 +58,21 @@ class LocalModel(Quadratic):
         kind: str | None,
         point: PyTree,
         gradient: PyTree,
+        prepared: tuple[str, ...] = ("product", "decrease"),
+        value: Array | None = None,
     ):
         self.problem, self.curvature_problem, self.kind = problem, curvature_problem, kind
         self.point, self.gradient = point, gradient
-        self.value = problem.value(point)
-        self.product = curvature_problem.curvature(point, kind)
-        self.decrease = problem.decrease_from(point)
+        products.require_supported(problem, kind)
+        self.value = problem.value(point) if value is None else tree.scalar(value, point)
+        self.product = self._product_on_demand
+        if "product" in prepared:
+            self.product = products.operator(curvature_problem, point, kind)
+        self.decrease = lambda step: problem.decrease_from(point)(step)
+        if "decrease" in prepared:
+            self.decrease = problem.decrease_from(point)
         self.gradient_norm = tree.norm(gradient)
-        self.may_be_indefinite = problem.may_be_indefinite(kind)
+        self.may_be_indefinite = products.may_be_indefinite(problem, kind)
         # Errors of entries add in quadrature.
         self.resolution = problem.space.eps * (
             jnp.abs(self.value) / math.sqrt(problem.count)
@@ -82,27 +90,28 @@ class LocalModel(Quadratic):
         gradient = tree.add(self.gradient, change)
         return LocalModel(self.problem, self.curvature_problem, self.kind, point, gradient)
 
-    def product_on_demand(self, vector: PyTree) -> PyTree:
-        """Cv with a linearization of its own, for a branch that most steps do not take."""
-        linearize = functools.partial(self.curvature_problem.curvature, self.point, self.kind)
-        return fast_convolutions(lambda: linearize()(vector))()
+    def _product_on_demand(self, vector: PyTree) -> PyTree:
+        linearize = functools.partial(
+            products.operator, self.curvature_problem, self.point, self.kind
+        )
+        return backend.fast_convolutions(lambda: linearize()(vector))()
 
     def bend(self, vector: PyTree) -> Array:
         """vᵀCv, for about half the cost of a Gauss-Newton product."""
-        if self.curvature_problem.has_halves(self.kind):
-            return self.curvature_problem.quadratic_form(self.point)(vector)
+        if products.has_halves(self.curvature_problem, self.kind):
+            return products.quadratic_form(self.curvature_problem, self.point, vector)
         return tree.dot(vector, self.product(vector))
 
     def halves(self) -> Halves:
         """`product`, in two parts. Call this outside the loop that will use them."""
         problem = self.curvature_problem
-        if problem.has_halves(self.kind) and not problem.objective.is_swept(problem.batch):
-            return problem.halves(self.point)
+        if products.has_halves(problem, self.kind) and not any(t.is_swept for t in problem.terms):
+            return products.halves(problem, self.point)
         return undivided(self.product)
 
     def squared_gradients(self) -> PyTree:
         """The examples' squared gradients, reduced as their losses are."""
-        return self.curvature_problem.squared_gradients(self.point)
+        return products.squared_gradients(self.curvature_problem, self.point)
 
 
 def curvature(
@@ -147,15 +156,4 @@ def operator_at(
     validation.choice("curvature", curvature, CURVATURES)
     space = ParameterSpace(params, trainable)
     call = keywords.resolve(value_fn, kwargs, strict=True)
-    return space, problems(call, space)[1].curvature(space.point, curvature)
-
-
-def problems(
-    call: keywords.Call, space: ParameterSpace, axis_name: replicas.AxisName = None
-) -> tuple[Problem, Problem]:
-    """The loss on its batch, and on the batch that gives the curvature."""
-    problem = Problem(call.objective, space, call.batch, call.kwargs, axis_name)
-    # Parameters in float32 may still feed a model that computes in 16 bits.
-    saved = functools.partial(derivatives.saved_for_backward_pass, problem.value, space.point)
-    space.eps = max(space.eps, backend.half_precision_eps(problem.value, space.point, saved))
-    return problem, problem if call.curvature_batch is None else problem.on(call.curvature_batch)
+    return space, products.operator(problems(call, space)[1], space.point, curvature)

@@ -67,12 +67,12 @@ class Objective(abc.ABC):
             raise TypeError("With `has_aux=True` the model must return a pair, `(outputs, aux)`.")
         return result
 
-    def count_losses(self, params: PyTree, batch: PyTree, kwargs: dict[str, Any]) -> int:
+    def count_losses(self, outputs: Callable[[], PyTree], batch: PyTree) -> int:
         """How many entries the reduction runs over. Also checks the batch, without computing."""
         batches.require_rows(batch)
         rows = batches.count_rows(batch) if self.separable else None
         try:
-            shapes = jax.eval_shape(lambda: self.losses(self.run(params, batch, kwargs)[0], batch))
+            shapes = jax.eval_shape(lambda: self.losses(outputs(), batch))
         except (TypeError, ValueError) as error:
             found = batches.lengths(batch)
             if len(set(found.values()) - {None}) > 1:
@@ -111,7 +111,7 @@ class Objective(abc.ABC):
 
     def __call__(self, params: PyTree, batch: PyTree = None, **kwargs: Any) -> Any:
         """The loss, or `(loss, aux)` with `has_aux=True`."""
-        count = self.count_losses(params, batch, kwargs)
+        count = self.count_losses(lambda: self.run(params, batch, kwargs)[0], batch)
 
         def summed(piece: PyTree) -> Array:
             return backend.call_with_fast_gradient(
@@ -202,8 +202,11 @@ class Plain(Objective):
     value_fn: Callable
     _function_field = "value_fn"
 
+    def _call(self, params: PyTree, batch: PyTree, kwargs: dict[str, Any]) -> Any:
+        return self.value_fn(params, **kwargs, **({} if batch is None else {"batch": batch}))
+
     def run(self, params: PyTree, batch: PyTree, kwargs: dict[str, Any]) -> tuple[PyTree, PyTree]:
-        result = self.value_fn(params, **kwargs, **({} if batch is None else {"batch": batch}))
+        result = self._call(params, batch, kwargs)
         value, aux = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
         if not isinstance(value, float) and getattr(value, "shape", None) != ():
             raise ValueError(
@@ -217,21 +220,16 @@ class Plain(Objective):
         return _real(outputs, "value_fn")
 
 
+class ScalarTerm(Plain):
+    """A scalar function in a `Sum`, which gets its batch by position as the other terms do."""
+
+    def _call(self, params: PyTree, batch: PyTree, kwargs: dict[str, Any]) -> Any:
+        return _with_batch(self.value_fn, params, batch, **kwargs)
+
+
 def _real(values: PyTree, source: str) -> PyTree:
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(values)):
         raise TypeError(
             f"`{source}` returned complex numbers. Return `(z.real, z.imag)` or `abs(z)`."
         )
     return tree.widen(values)
-
-
-class Adapter:
-    """A callable that stands for `value_fn`, and that users can call in other ways too."""
-
-    value_fn: Callable
-
-
-def as_objective(value_fn: Callable) -> Objective:
-    if isinstance(value_fn, Adapter):
-        value_fn = value_fn.value_fn
-    return value_fn if isinstance(value_fn, Objective) else Plain(value_fn)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from krylax._src import tree
-from krylax._src.curvature.halves import Halves
 from krylax._src.curvature.local_model import LocalModel, Quadratic
+from krylax._src.linalg.halves import Halves
 from krylax._src.tree import Operator, PyTree
 
 

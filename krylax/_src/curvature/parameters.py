@@ -9,12 +9,23 @@ import jax.numpy as jnp
 import optax
 
 from krylax._src import tree
+from krylax._src.curvature import box, derivatives
+from krylax._src.curvature.box import Bounds, Box
 from krylax._src.tree import PyTree
 
 Trainable = PyTree | Callable[[PyTree], PyTree] | None
+_FEW = 32
 
 
-def _flags(params: PyTree, trainable: Trainable) -> list[bool]:
+def has_few_parameters(point: PyTree) -> bool:
+    """Whether this looks like a fit, whose parameters have meanings and units, not a network.
+
+    Several defaults depend on it. `docs/choosing.md` lists them all.
+    """
+    return tree.size(point) <= _FEW
+
+
+def flags(params: PyTree, trainable: Trainable, name: str = "trainable") -> list[bool]:
     if trainable is None:
         return [True] * len(jax.tree.leaves(params))
     # An Equinox module of booleans is callable too, but its leaves are not.
@@ -26,7 +37,7 @@ def _flags(params: PyTree, trainable: Trainable) -> list[bool]:
         )
     except ValueError as error:
         raise ValueError(
-            f"`trainable` must be a pytree of booleans that is a prefix of `params`: {error}"
+            f"`{name}` must be a pytree of booleans that is a prefix of `params`: {error}"
         ) from error
     return jax.tree.leaves(spread)
 
@@ -35,10 +46,10 @@ class ParameterSpace:
     """The trainable leaves of `params`.
 
     A vector has the structure of `params`, with None for frozen leaves, and one dtype of at
-    least float32.
+    least float32. With `bounds`, `point` is the parameters moved into the `box`.
     """
 
-    def __init__(self, params: PyTree, trainable: Trainable = None):
+    def __init__(self, params: PyTree, trainable: Trainable = None, bounds: Bounds = None):
         if params is None:
             raise ValueError(
                 "This optimizer needs `params`. Write `opt.update(grads, state, params, ...)`."
@@ -51,9 +62,9 @@ class ParameterSpace:
             )
         with_paths, self._structure = jax.tree.flatten_with_path(params)
         self._leaves = [leaf for _, leaf in with_paths]
-        self._flags = _flags(params, trainable)
+        self._flags = flags(params, trainable)
         for (path, leaf), flag in zip(with_paths, self._flags, strict=True):
-            if flag and not (tree.is_numeric(leaf) and tree.is_float(leaf)):
+            if flag and not tree.is_float(leaf):
                 raise TypeError(
                     f"params{jax.tree_util.keystr(path)} is "
                     f"{getattr(leaf, 'dtype', type(leaf).__name__)}, but only real floating "
@@ -65,6 +76,12 @@ class ParameterSpace:
             raise ValueError("There is nothing to train: `params` is empty or wholly frozen.")
         self.dtype = tree.working_dtype(self._trained)
         self.point = tree.cast(self._trained, self.dtype)
+        self.box: Box | None = None
+        if bounds is not None:
+            sides = box.leaves(bounds, params, self._flags)
+            self.box = Box(*(tree.cast(self._keep(side), self.dtype) for side in sides))
+            self.point = self.box.project(self.point)
+        self.stencil = derivatives.centred if self.box is None else self.box.stencil
         self.eps = max(
             float(jnp.finfo(jnp.result_type(leaf)).eps) for leaf in jax.tree.leaves(self._trained)
         )
@@ -75,7 +92,8 @@ class ParameterSpace:
             [leaf if flag else None for leaf, flag in zip(leaves, self._flags, strict=True)],
         )
 
-    def _fill(self, vector: PyTree, frozen: Callable[[Any], Any]) -> PyTree:
+    def fill(self, vector: PyTree, frozen: Callable[[Any], Any]) -> PyTree:
+        """A pytree like the parameters, with `frozen(leaf)` for each frozen leaf."""
         trained = iter(jax.tree.leaves(self.trained(vector)))
         return jax.tree.unflatten(
             self._structure,
@@ -106,7 +124,7 @@ class ParameterSpace:
         return tree.cast_like(vector, self._trained)
 
     def params(self, point: PyTree) -> PyTree:
-        return self._fill(point, lambda leaf: leaf)
+        return self.fill(point, lambda leaf: leaf)
 
     def close_over_frozen(self, function: Callable) -> Callable:
         """Turns a function of the parameters into one of the trainable leaves."""
@@ -118,24 +136,38 @@ class ParameterSpace:
         return of_trained
 
     def updates(self, step: PyTree) -> PyTree:
-        return self._fill(
-            step,
-            lambda leaf: -jnp.zeros_like(leaf) if tree.is_float(leaf) else jnp.zeros_like(leaf),
-        )
+        """The vector as a pytree like the parameters, with zeros for the frozen leaves."""
+
+        def no_change(leaf: Any) -> Any:
+            if not tree.is_numeric(leaf):
+                return None
+            return -jnp.zeros_like(leaf) if tree.is_float(leaf) else jnp.zeros_like(leaf)
+
+        return self.fill(step, no_change)
 
     def moved(self, point: PyTree, step: PyTree) -> PyTree:
-        """`point + step`, rounded just as `optax.apply_updates` will round it."""
-        return tree.add(point, tree.cast(self.trained(step), self.dtype))
+        """`point + step`, rounded just as `optax.apply_updates` will round it, and in the box."""
+        rounded = tree.cast(self.trained(step), self.dtype)
+        return tree.add(point, rounded) if self.box is None else self.box.moved(point, rounded)
 
 
-def with_float_leaves(params: PyTree, trainable: Trainable) -> PyTree:
-    """Turns trainable Python numbers and integer arrays into floating arrays."""
+def _is_number(leaf: Any) -> bool:
+    return tree.is_numeric(leaf) and bool(jnp.issubdtype(jax.typeof(leaf).dtype, jnp.number))
+
+
+def as_start(params: PyTree, trainable: Trainable) -> tuple[PyTree, Trainable]:
+    """Turns trainable numbers and integer arrays into floating arrays, and settles the mask.
+
+    With no mask, functions, keys and booleans are frozen.
+    """
 
     def convert(leaf: Any, flag: bool) -> Any:
-        if not (flag and tree.is_numeric(leaf)) or jnp.iscomplexobj(leaf):
+        if not (flag and _is_number(leaf)) or jnp.iscomplexobj(leaf):
             return leaf
         exact = tree.is_float(leaf) and not jax.typeof(leaf).weak_type
         return jnp.asarray(leaf, jnp.result_type(leaf if exact else float))
 
     leaves, structure = jax.tree.flatten(params)
-    return jax.tree.unflatten(structure, map(convert, leaves, _flags(params, trainable)))
+    chosen = list(map(_is_number, leaves)) if trainable is None else flags(params, trainable)
+    converted = jax.tree.unflatten(structure, map(convert, leaves, chosen))
+    return converted, None if all(chosen) else jax.tree.unflatten(structure, chosen)

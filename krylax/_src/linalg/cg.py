@@ -1,4 +1,4 @@
-"""Conjugate gradients: the one implementation behind every Krylov method here."""
+"""General conjugate gradients, with a trust region. `warm_cg` is the form for short solves."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -28,7 +28,7 @@ class Iterate(NamedTuple):
     residual: PyTree
     direction: PyTree
     metric_x: PyTree  # Mx, kept only for a preconditioned trust region
-    metric_direction: PyTree  # Mp, kept for that or a shift
+    metric_direction: PyTree  # Mp, likewise
     basis: PyTree  # earlier residuals, kept only for reorthogonalization
     alignment: Array  # rᵀM⁻¹r
     direction_size: Array  # pᵀMp
@@ -89,7 +89,6 @@ def solve(
     max_iterations: ArrayLike,
     rtol: ArrayLike = 0.0,
     preconditioner: Operator | None = None,
-    shift: Array | None = None,
     radius: Array | None = None,
     boundary: str = "steihaug",
     basis_size: int = 0,
@@ -98,7 +97,6 @@ def solve(
 ) -> tuple[Iterate, PyTree]:
     """Runs preconditioned CG from zero. Returns the last iterate and the watcher's notes.
 
-    With `shift` the matrix is A + shift M, though only M⁻¹ is ever applied.
     With `basis_size` > 0, each residual is orthogonalized against that many earlier ones, which
     makes this the Lanczos process with reorthogonalization. On zero or negative curvature the
     solve stops and leaves that direction in the iterate; given a finite radius, it first
@@ -110,7 +108,6 @@ def solve(
     eps, zero = tree.eps(rhs), jnp.zeros_like(scale)
     tolerance = jnp.maximum(tree.scalar(rtol, rhs), 4 * eps)
     has_metric = radius is not None and preconditioner is not None
-    has_metric_direction = has_metric or shift is not None
     full_iterations = max_iterations if quadratic_form is None else max_iterations - 1
     direction = precondition(unit)
     alignment = tree.dot(unit, direction)
@@ -119,7 +116,7 @@ def solve(
         residual=unit,
         direction=direction,
         metric_x=tree.zeros_like(rhs) if has_metric else None,
-        metric_direction=unit if has_metric_direction else None,
+        metric_direction=unit if has_metric else None,
         basis=_remember(stack.zeros(basis_size, rhs), 0, unit, alignment) if basis_size else None,
         alignment=alignment,
         direction_size=alignment,
@@ -169,8 +166,6 @@ def solve(
 
     def advance(it: Iterate) -> Iterate:
         image = operator(it.direction)
-        if shift is not None:
-            image = tree.add_scaled(image, shift, it.metric_direction)
         it, alpha, flat = move(it, tree.dot(it.direction, image))
 
         residual, basis = tree.add_scaled(it.residual, -alpha, image), it.basis
@@ -185,7 +180,7 @@ def solve(
         beta = tree.divide(alignment, it.alignment)
         # After a flat direction the solve ends, and the caller wants that direction.
         keep, fresh = jnp.where(flat, 1, beta), jnp.where(flat, 0, 1).astype(beta.dtype)
-        if has_metric_direction:
+        if has_metric:
             it = it._replace(metric_direction=tree.add_scaled(residual, beta, it.metric_direction))
         return it._replace(
             residual=residual,

@@ -44,7 +44,12 @@ def images(operator: Operator, like: PyTree) -> Array:
         unit = jnp.zeros_like(flat) + (indices == index).astype(flat.dtype)
         return flatten(tree.cast(operator(unflatten(unit)), flat.dtype))
 
-    return jax.lax.map(image, indices, batch_size=min(flat.size, _COLUMNS_AT_ONCE))
+    if flat.size <= _COLUMNS_AT_ONCE:
+        return jax.vmap(image)(indices)
+    # Whole chunks, because a ragged last one would compile the operator a second time.
+    chunks = -(-flat.size // _COLUMNS_AT_ONCE)
+    padded = jnp.arange(flat.size + -flat.size % chunks).reshape(chunks, -1)
+    return jax.lax.map(jax.vmap(image), padded).reshape(padded.size, -1)[: flat.size]
 
 
 def symmetric_matrix(operator: Operator, like: PyTree) -> Array:
@@ -61,6 +66,12 @@ def usable_scale(scale: Array) -> Array:
 def rescaled(matrix: Array, scale: Array) -> Array:
     """D⁻¹AD⁻¹."""
     return matrix * (1 / scale)[:, None] * (1 / scale)[None, :]
+
+
+def restricted(matrix: Array, free: Array) -> Array:
+    """The rows and columns of the free entries, with those of the identity for the others."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jnp.where(free[:, None] & free[None, :], matrix, identity)
 
 
 def balanced_eigh(matrix: Array) -> tuple[Array, Array, Array]:
@@ -100,6 +111,7 @@ def _gram_schmidt(matrix: Array) -> Array:
 def triangular_root(*blocks: Array) -> Array:
     """An upper triangular R with RᵀR = Σ BᵀB."""
     matrix = jnp.concatenate(sharding.replicated(blocks))
+    matrix = jnp.pad(matrix, ((0, max(matrix.shape[1] - len(matrix), 0)), (0, 0)))
     return _gram_schmidt(matrix) if matrix.shape[1] <= _TINY else jnp.linalg.qr(matrix, mode="r")
 
 

@@ -7,6 +7,8 @@ from krylax._src import tree
 from krylax._src.linalg import stack
 from krylax._src.tree import PyTree
 
+_SHIFT = 0.005  # of a sketch's norm
+
 
 def significant_eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenpairs, largest first, with zero for eigenvalues that are negative or rounding error."""
@@ -24,6 +26,17 @@ def orthonormalize(columns: PyTree) -> tuple[PyTree, Array]:
     values, vectors = significant_eigh(stack.project(columns, columns))
     singular = jnp.sqrt(values)
     return stack.combine(tree.divide(1.0, singular)[:, None] * vectors.T, columns), peak * singular
+
+
+def next_subspace(sketch: Array, vectors: Array) -> tuple[Array, Array]:
+    """A step of subspace iteration: eigenpairs of A from the rows V and their images VA.
+
+    The shift keeps the Gram matrix well conditioned. On CPU a tall SVD would wake the BLAS
+    threads, which then spin and starve XLA's.
+    """
+    unit, length = tree.normalize(sketch)
+    following, singular = orthonormalize(unit + _SHIFT * vectors)
+    return following, length * jnp.maximum(singular - _SHIFT, 0)
 
 
 def nystrom(probes: PyTree, images: PyTree) -> tuple[PyTree, Array]:

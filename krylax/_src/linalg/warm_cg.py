@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from krylax._src import tree
-from krylax._src.curvature.halves import Halves
+from krylax._src.linalg.halves import Halves
 from krylax._src.tree import Operator, PyTree
 
 _LEAST_DAMPING = 0.1  # of λ; bounds a step along which negative curvature nearly cancels λ

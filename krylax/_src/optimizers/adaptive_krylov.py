@@ -1,5 +1,6 @@
 """A Krylov subspace step that sets its own order and damping."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,12 +14,14 @@ from krylax._src.control import damping as damping_rules
 from krylax._src.control.acceptance import Proposal
 from krylax._src.curvature.local_model import LocalModel
 from krylax._src.curvature.packed_model import PackedModel
-from krylax._src.curvature.parameters import Trainable
+from krylax._src.curvature.parameters import Trainable, has_few_parameters
 from krylax._src.curvature.replicas import AxisName
-from krylax._src.linalg import preconditioners, warm_cg, whitening
-from krylax._src.linalg.preconditioners import Preconditioner
-from krylax._src.linalg.scaling import FEW
+from krylax._src.linalg import warm_cg
+from krylax._src.linalg.halves import Halves
 from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
+from krylax._src.preconditioners import interface as preconditioners
+from krylax._src.preconditioners import whitening
+from krylax._src.preconditioners.interface import Preconditioner
 from krylax._src.tree import Operator, PyTree
 
 _FIRST_DAMPING = 10.0  # times the curvature along the first gradient
@@ -50,6 +53,134 @@ def _stop_when_slow(same_batch: Array) -> warm_cg.Stop:
     return is_enough
 
 
+class _Hindsight(NamedTuple):
+    """The last step, as the new batch sees it."""
+
+    unit: Proposal  # along it; with no last step, along the gradient
+    length: Array
+    begun: PyTree  # the first half of the product along `unit`
+    unchanged: Array  # whether the loss is where the last step left it
+
+    @property
+    def same_batch(self) -> Array:
+        return self.unchanged & (self.length > 0)
+
+
+def _unit_gradient(model: PackedModel) -> PyTree:
+    return tree.scale(tree.divide(1.0, model.gradient_norm), model.gradient)
+
+
+def _look_back(model: PackedModel, halves: Halves, memory: AdaptiveKrylovMemory) -> _Hindsight:
+    last, length = tree.normalize(model.pack(memory.last_step))
+    probe = tree.select(length > 0, last, _unit_gradient(model))
+    stiffness, begun = halves.begin(probe)
+    rounding = 10 * (model.resolution + tree.eps(probe) * jnp.abs(model.value))
+    unchanged = jnp.abs(model.value - memory.last_value) <= 0.01 * memory.last_gain + rounding
+    unit = Proposal(probe, -tree.dot(model.gradient, probe), stiffness)
+    return _Hindsight(unit, length, begun, unchanged)
+
+
+def _damping(
+    model: PackedModel, last: _Hindsight, memory: AdaptiveKrylovMemory
+) -> tuple[Array, sampling_noise.Trend]:
+    """This step's λ, from how much of the last step's gain has carried over to this batch."""
+    new_gain = -last.unit.times(-memory.last_rate * last.length).predicted
+    own, new = (tree.divide(gain, memory.last_rate) for gain in (memory.last_gain, new_gain))
+    trend = sampling_noise.follow(memory.trend, model.value, own)
+    change = jnp.where(last.same_batch, -1, sampling_noise.log_damping_change(own, new, trend))
+    natural = jnp.maximum(jnp.abs(last.unit.bend), model.gradient_norm / model.fallback_length)
+    floor = tree.eps(model.point) ** 2 * natural
+    remembered = memory.next_damping * jnp.exp(change)
+    return damping_rules.current(remembered, _FIRST_DAMPING * natural, floor), trend
+
+
+class _Metric(NamedTuple):
+    state: PyTree
+    products: ArrayLike
+    inverse: Operator | None
+
+
+@dataclasses.dataclass(frozen=True)
+class _AdaptiveKrylov:
+    max_order: int
+    momentum: ArrayLike
+    preconditioner: Preconditioner | None
+
+    def init(self, point: PyTree) -> AdaptiveKrylovMemory:
+        return AdaptiveKrylovMemory(
+            next_damping=tree.scalar(0, point),
+            last_step=tree.zeros_like(point),
+            last_rate=tree.scalar(0, point),
+            last_gain=tree.scalar(0, point),
+            last_value=tree.scalar(0, point),
+            trend=sampling_noise.no_trend(point),
+            preconditioner=(self.preconditioner or whitening).init(point),
+        )
+
+    def _metric(
+        self, local: LocalModel, model: PackedModel, old: PyTree, damping: Array
+    ) -> _Metric:
+        if self.preconditioner is None:
+            state = whitening.update(old, model.unpack(_unit_gradient(model)))
+            return _Metric(state, 0, model.preconditioner(whitening.inverse(state)))
+        state, products, with_damping = preconditioners.prepare(self.preconditioner, old, local)
+        return _Metric(state, products, model.preconditioner(with_damping(damping)))
+
+    def step(self, local: LocalModel, memory: AdaptiveKrylovMemory, rate: Array) -> Outcome:
+        model = PackedModel(local)
+        halves = model.halves()
+        last = _look_back(model, halves, memory)
+        damping, trend = _damping(model, last, memory)
+        metric = self._metric(local, model, memory.preconditioner, damping)
+        coast = (
+            tree.scalar(self.momentum, rate) * sampling_noise.momentum_share(trend) * last.length
+        )
+        is_noisy = ~last.same_batch & (last.length != 0)
+        share = jnp.where(is_noisy, sampling_noise.gradient_share(trend), 1)
+        found = warm_cg.solve(
+            halves,
+            tree.scale(-share, model.gradient),
+            last.begun,
+            coast,
+            scale=model.gradient_norm + jnp.abs(coast * last.unit.bend),
+            damping=damping,
+            preconditioner=metric.inverse,
+            euclidean=self.preconditioner is not None,
+            max_iterations=self.max_order,
+            is_enough=_stop_when_slow(last.same_batch),
+        )
+        proposal, opposed = _with_momentum(model, last.unit.times(coast), found, share)
+        # On a plateau, rejecting steps too small to measure would repeat one solve for ever.
+        wander = last.unchanged & (not has_few_parameters(model.point))
+        sound = jnp.isfinite(last.unit.bend)
+        verdict = acceptance.judge(model, proposal, rate, sound=sound, wander=wander)
+        verdict = verdict._replace(step=model.unpack(verdict.step))
+        next_damping = damping_rules.after_mismatch(
+            damping, verdict, found.rayleigh, last.same_batch
+        )
+        memory = AdaptiveKrylovMemory(
+            next_damping=next_damping,
+            last_step=tree.scale(tree.divide(1.0, rate), verdict.step),
+            last_rate=rate,
+            # A clipped gradient will understate the next gain, so it must limit this one too.
+            last_gain=jnp.maximum(jnp.minimum(verdict.rate * proposal.slope, verdict.decrease), 0),
+            last_value=model.value - verdict.decrease,
+            trend=sampling_noise.note_opposition(trend, opposed & ~last.same_batch),
+            preconditioner=metric.state,
+        )
+        return Outcome(verdict, memory, 1 + found.iterations + metric.products, damping)
+
+
+def _with_momentum(
+    model: PackedModel, momentum: Proposal, found: warm_cg.Correction, share: Array
+) -> tuple[Proposal, Array]:
+    """Momentum that this batch opposes is dropped, so that the step still goes downhill."""
+    correction = Proposal(found.x, found.slope, found.bend)
+    joint = acceptance.joined(model, momentum, correction, share)
+    opposed = ~(joint.predicted > 0)
+    return tree.select(opposed, acceptance.alone(model, correction), joint), opposed
+
+
 def adaptive_krylov(
     learning_rate: LearningRate = 1.0,
     *,
@@ -61,7 +192,7 @@ def adaptive_krylov(
     trainable: Trainable = None,
     axis_name: AxisName = None,
 ) -> Optimizer:
-    """The optimizer to try first, on mini-batches or a full batch. It needs no tuning.
+    """A Krylov method for mini-batches or a full batch, which needs no tuning.
 
     With p the last step, it minimizes s gᵀδ + ½ δᵀCδ + ½ λ ‖δ - βp‖² over a Krylov subspace that
     grows until the model's progress is slow. The norm is a metric learned from the gradients.
@@ -88,97 +219,10 @@ def adaptive_krylov(
     validation.in_range("momentum", momentum, 0, 1)
     preconditioners.check(preconditioner)
 
-    def init(point: PyTree) -> AdaptiveKrylovMemory:
-        return AdaptiveKrylovMemory(
-            next_damping=tree.scalar(0, point),
-            last_step=tree.zeros_like(point),
-            last_rate=tree.scalar(0, point),
-            last_gain=tree.scalar(0, point),
-            last_value=tree.scalar(0, point),
-            trend=sampling_noise.no_trend(point),
-            preconditioner=(preconditioner.init if preconditioner else whitening.init)(point),
-        )
-
-    def step(local: LocalModel, memory: AdaptiveKrylovMemory, rate: Array) -> Outcome:
-        model = PackedModel(local)
-        unit_gradient = tree.scale(tree.divide(1.0, model.gradient_norm), model.gradient)
-        last, last_length = tree.normalize(model.pack(memory.last_step))
-        # With no last step, the same product measures the curvature along the gradient.
-        probe = tree.select(last_length > 0, last, unit_gradient)
-        halves = model.halves()
-        stiffness, begun = halves.begin(probe)
-        along_last = Proposal(probe, -tree.dot(model.gradient, probe), stiffness)
-
-        new_gain = -along_last.times(-memory.last_rate * last_length).predicted
-        rounding = 10 * (model.resolution + tree.eps(probe) * jnp.abs(model.value))
-        unchanged = jnp.abs(model.value - memory.last_value) <= 0.01 * memory.last_gain + rounding
-        same_batch = unchanged & (last_length > 0)
-        own, new = (tree.divide(gain, memory.last_rate) for gain in (memory.last_gain, new_gain))
-        trend = sampling_noise.follow(memory.trend, model.value, own)
-        change = jnp.where(same_batch, -1, sampling_noise.log_damping_change(own, new, trend))
-        natural = jnp.maximum(jnp.abs(stiffness), model.gradient_norm / model.fallback_length)
-        damping = damping_rules.current(
-            memory.next_damping * jnp.exp(change),
-            _FIRST_DAMPING * natural,
-            tree.eps(probe) ** 2 * natural,
-        )
-
-        length = tree.scalar(momentum, probe) * sampling_noise.momentum_share(trend) * last_length
-        start = along_last.times(length)
-        share = jnp.where(same_batch | (last_length == 0), 1, sampling_noise.gradient_share(trend))
-        spent: ArrayLike
-        precondition: Operator | None
-        if preconditioner is None:
-            metric, spent = whitening.update(memory.preconditioner, model.unpack(unit_gradient)), 0
-            precondition = whitening.inverse(metric)
-        else:
-            metric, spent, with_damping = preconditioners.prepare(
-                preconditioner, memory.preconditioner, local
-            )
-            precondition = with_damping(damping)
-        found = warm_cg.solve(
-            halves,
-            tree.scale(-share, model.gradient),
-            begun,
-            length,
-            scale=model.gradient_norm + jnp.abs(length * stiffness),
-            damping=damping,
-            preconditioner=model.preconditioner(precondition),
-            euclidean=preconditioner is not None,
-            max_iterations=max_order,
-            is_enough=_stop_when_slow(same_batch),
-        )
-        alone = Proposal(found.x, -tree.dot(model.gradient, found.x), found.bend)
-        coupling = share * alone.slope - found.slope  # of the start with the correction, by C
-        joint = Proposal(
-            tree.add(start.step, alone.step),
-            start.slope + alone.slope,
-            start.bend + alone.bend + 2 * coupling,
-        )
-        # Momentum that this batch opposes is dropped, so that the step still goes downhill.
-        opposed = ~(joint.predicted > 0)
-        proposal = tree.select(opposed, alone, joint)
-        sound = jnp.isfinite(stiffness)
-        # On a plateau, rejecting steps too small to measure would repeat one solve for ever.
-        wander = unchanged & (tree.size(probe) > FEW)
-        verdict = acceptance.judge(model, proposal, rate, sound=sound, wander=wander)
-        verdict = verdict._replace(step=model.unpack(verdict.step))
-
-        memory = AdaptiveKrylovMemory(
-            next_damping=damping_rules.after_mismatch(damping, verdict, found.rayleigh, same_batch),
-            last_step=tree.scale(tree.divide(1.0, rate), verdict.step),
-            last_rate=rate,
-            # A clipped gradient will understate the next gain, so it must limit this one too.
-            last_gain=jnp.maximum(jnp.minimum(verdict.rate * proposal.slope, verdict.decrease), 0),
-            last_value=model.value - verdict.decrease,
-            trend=sampling_noise.note_opposition(trend, opposed & ~same_batch),
-            preconditioner=metric,
-        )
-        return Outcome(verdict, memory, 1 + found.iterations + spent, damping)
-
+    method = _AdaptiveKrylov(max_order, momentum, preconditioner)
     return optimizer(
-        step,
-        init,
+        method.step,
+        method.init,
         learning_rate=learning_rate,
         value_fn=value_fn,
         curvature=curvature,

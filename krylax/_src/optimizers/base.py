@@ -1,6 +1,7 @@
 """The frame around every method: input, the guard on what comes out, and the report."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,10 +13,12 @@ from jax.typing import ArrayLike
 
 from krylax._src import tree, validation
 from krylax._src.control.acceptance import Verdict
-from krylax._src.curvature import keywords, replicas
-from krylax._src.curvature.local_model import LocalModel, problems
+from krylax._src.curvature import box, keywords, precision, replicas
+from krylax._src.curvature.box import Bounds
+from krylax._src.curvature.local_model import LocalModel
 from krylax._src.curvature.parameters import ParameterSpace, Trainable
-from krylax._src.curvature.problem import CURVATURES
+from krylax._src.curvature.problem import problems
+from krylax._src.curvature.products import CURVATURES
 from krylax._src.status import Info, Status, find_info, first_status
 from krylax._src.tree import PyTree
 
@@ -39,12 +42,179 @@ class Outcome(NamedTuple):
     products: ArrayLike = 0
     damping: ArrayLike = 0.0
     radius: ArrayLike = 0.0
+    # From a method that knows it, and has itself checked that the gradient and step are finite.
+    step_norm: Array | None = None
 
 
-class _AskForSettings(Exception):
+@dataclasses.dataclass(frozen=True)
+class Bounded(keywords.Adapter):
+    """A `value_fn` that brings its bounds through any chain to the optimizer inside."""
+
+    value_fn: Callable
+    bounds: Bounds
+
+    def __call__(self, params: PyTree, batch: PyTree = None, **kwargs: Any) -> Any:
+        return self.value_fn(params, batch, **kwargs)
+
+
+class _AskForFrame(Exception):
     """Passed as `value_fn`, it is filled in and raised by the first krylax optimizer it meets."""
 
-    trainable: Trainable = None
+    frame: "Frame"
+
+
+def _no_memory(point: PyTree) -> PyTree:
+    return ()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Frame:
+    """Makes an optax transformation of `step(model, memory, rate)` and `start(point)`.
+
+    If anything is not finite, the update is zero and the old memory stays.
+
+    Attributes:
+        takes_bounds: Whether `step` keeps within `model.problem.space.box`.
+        prepared: As in `LocalModel`.
+        dense: Whether the method needs the model's matrix products in full precision.
+        guards_memory: The memory is too large to check at every step, so the method does that.
+        reads_value: A `value=` given to `update` stands in for evaluating the loss.
+        negated_later: The update has the gradient's sign, as in optax's `scale_by_*`.
+    """
+
+    step: Callable[[LocalModel, Any, Array], Outcome]
+    start: Callable[[PyTree], PyTree] = _no_memory
+    _: dataclasses.KW_ONLY
+    learning_rate: LearningRate
+    value_fn: Callable | None
+    curvature: str | None
+    trainable: Trainable
+    axis_name: replicas.AxisName
+    bounds: Bounds = None
+    takes_bounds: bool = False
+    prepared: tuple[str, ...] = ("product", "decrease")
+    dense: bool = False
+    guards_memory: bool = False
+    reads_value: bool = False
+    negated_later: bool = False
+
+    def __post_init__(self) -> None:
+        validation.choice("curvature", self.curvature, CURVATURES)
+        box.check_pair(self.bounds)
+        if not callable(self.learning_rate):
+            validation.in_range("learning_rate", self.learning_rate)
+
+    def init(self, params: PyTree) -> State:
+        if params is not None and not jax.tree.leaves(params):
+            raise ValueError(
+                "There is nothing to train: `params` is empty. If `optax.tree_map_params` made "
+                "this call, it cannot map this state, whose layout depends on the parameters' "
+                "shapes. Use `jax.tree.map` on the state, or `jax.jit(opt.init)` to shard it."
+            )
+        point = ParameterSpace(params, self.trainable).point
+        # Each field gets a buffer of its own, or the state could not be donated.
+        info = Info(*(tree.scalar(0, point) for _ in Info._fields))
+        info = info._replace(products=jnp.int32(0), status=jnp.int32(0))
+        return State(jnp.int32(0), self.start(point), info)
+
+    def update(
+        self, updates: PyTree, state: State, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, State]:
+        if isinstance(given := extra_args.get("value_fn"), _AskForFrame):
+            given.frame = self
+            raise given
+        bounds = given.bounds if isinstance(given, Bounded) else self.bounds
+        space = ParameterSpace(params, self.trainable, bounds)
+        rate = (
+            self.learning_rate(state.count) if callable(self.learning_rate) else self.learning_rate
+        )
+        # A restored checkpoint may hold NumPy arrays.
+        old_memory = jax.tree.map(jnp.asarray, state.memory)
+        with precision.full() if self.dense else contextlib.nullcontext():
+            model = self._model(space, updates, params, extra_args)
+            outcome = self.step(model, old_memory, tree.scalar(rate, space.point))
+        outcome = self._guarded(model, outcome, old_memory)
+        if space.box is not None:
+            outcome = _within_bounds(space, params, outcome, old_memory)
+        # Adding -0.0 changes no bit, where +0.0 would flip the sign of a negative zero.
+        moves, idle = outcome.verdict.accepted, 0.0 if self.negated_later else -0.0
+        taken = jax.tree.map(lambda leaf: jnp.where(moves, leaf, idle), outcome.verdict.step)
+        info = _report(model, outcome, state.info)
+        return space.updates(taken), State(optax.safe_increment(state.count), outcome.memory, info)
+
+    def _model(
+        self, space: ParameterSpace, grads: PyTree, params: PyTree, given: dict
+    ) -> LocalModel:
+        call = keywords.resolve(self.value_fn, given)
+        gradient = space.vector(grads, "grads")
+        if self.axis_name is not None:
+            gradient = jax.lax.pmean(gradient, self.axis_name)
+        with _hint_at_flatten(params):
+            both = problems(call, space, self.axis_name)
+        value = given.get("value") if self.reads_value and self.axis_name is None else None
+        model = LocalModel(*both, self.curvature, space.point, gradient, self.prepared, value)
+        if replicas.varying_axes(model.value):
+            raise ValueError(
+                "The loss differs between the replicas of a `shard_map`, so they would take "
+                "different steps. Give the optimizer `axis_name=`."
+            )
+        return model
+
+    def _guarded(self, model: LocalModel, outcome: Outcome, old_memory: PyTree) -> Outcome:
+        space, verdict = model.problem.space, outcome.verdict
+        memory, step_norm = tree.cast_like(outcome.memory, old_memory), outcome.step_norm
+        sound = (verdict.status != Status.NONFINITE) & jnp.isfinite(model.value)
+        if step_norm is None:
+            step_norm = tree.norm(verdict.step)
+            sound &= jnp.isfinite(model.gradient_norm)
+        sound &= jnp.isfinite(step_norm)
+        if space.eps > tree.eps(space.point):
+            sound &= tree.all_finite(space.trained(tree.add(space.point, verdict.step)))
+        if not self.guards_memory:
+            sound &= tree.all_finite(memory)
+            memory = tree.select(sound, memory, old_memory)
+        status = first_status((~sound, Status.NONFINITE), otherwise=verdict.status)
+        return outcome._replace(
+            verdict=verdict._replace(status=status), memory=memory, step_norm=step_norm
+        )
+
+
+def _within_bounds(
+    space: ParameterSpace, params: PyTree, outcome: Outcome, old_memory: PyTree
+) -> Outcome:
+    """Rounds the step so that it lands in the box. From outside, the step only enters it."""
+    assert space.box is not None
+    given, verdict, valid = space.vector(params, "params"), outcome.verdict, space.box.is_valid
+    outside = tree.max_abs(tree.subtract(given, space.point)) > 0
+    target = tree.select(outside, space.point, space.moved(space.point, verdict.step))
+    step = tree.cast(space.box.update_to(target, space.trained(given)), space.dtype)
+    status = first_status(
+        (~valid, Status.INVALID_BOUNDS), (outside, Status.OK), otherwise=verdict.status
+    )
+    return outcome._replace(
+        verdict=verdict._replace(step=step, status=status),
+        memory=tree.select(valid & ~outside, outcome.memory, old_memory),
+        step_norm=tree.norm(step),
+    )
+
+
+def _report(model: LocalModel, outcome: Outcome, last: Info) -> Info:
+    verdict = outcome.verdict
+    sound = verdict.status != Status.NONFINITE
+
+    def reported(condition: Array, number: Any, otherwise: ArrayLike = 0) -> Array:
+        return jnp.nan_to_num(tree.scalar(jnp.where(condition, number, otherwise), model.point))
+
+    return Info(
+        value=jnp.where(jnp.isfinite(model.value), model.value, last.value),
+        ratio=reported(sound, verdict.ratio),
+        damping=reported(sound, outcome.damping, last.damping),
+        radius=reported(sound, outcome.radius, last.radius),
+        products=jnp.asarray(outcome.products, jnp.int32),
+        step_norm=reported(verdict.accepted, outcome.step_norm),
+        status=verdict.status,
+        rate=reported(verdict.accepted, verdict.rate),
+    )
 
 
 @contextlib.contextmanager
@@ -61,109 +231,26 @@ def _hint_at_flatten(params: PyTree) -> Iterator[None]:
         raise
 
 
-def optimizer(
-    step: Callable[[LocalModel, Any, Array], Outcome],
-    init: Callable[[PyTree], PyTree] = lambda point: (),
-    *,
-    learning_rate: LearningRate,
-    value_fn: Callable | None,
-    curvature: str | None,
-    trainable: Trainable,
-    axis_name: replicas.AxisName,
-    guards_memory: bool = False,
-    negated_later: bool = False,
-) -> Optimizer:
-    """Makes an optax transformation of `step(model, memory, rate)` and `init(point)`.
-
-    If anything is not finite, the update is zero and the old memory stays. A method whose
-    memory is too large to check at every step does that itself and says `guards_memory`.
-    """
-    validation.choice("curvature", curvature, CURVATURES)
-    if not callable(learning_rate):
-        validation.in_range("learning_rate", learning_rate)
-
-    def init_fn(params: PyTree) -> State:
-        if params is not None and not jax.tree.leaves(params):
-            raise ValueError(
-                "There is nothing to train: `params` is empty. If `optax.tree_map_params` made "
-                "this call, it cannot map this state, whose layout depends on the parameters' "
-                "shapes. Use `jax.tree.map` on the state, or `jax.jit(opt.init)` to shard it."
-            )
-        point = ParameterSpace(params, trainable).point
-        # Each field gets a buffer of its own, or the state could not be donated.
-        info = Info(*(tree.scalar(0, point) for _ in Info._fields))
-        info = info._replace(products=jnp.int32(0), status=jnp.int32(0))
-        return State(jnp.int32(0), init(point), info)
-
-    def update_fn(
-        updates: PyTree, state: State, params: PyTree = None, **extra_args: Any
-    ) -> tuple[PyTree, State]:
-        if isinstance(question := extra_args.get("value_fn"), _AskForSettings):
-            question.trainable = trainable
-            raise question
-        space = ParameterSpace(params, trainable)
-        call = keywords.resolve(value_fn, extra_args)
-        gradient = space.vector(updates, "grads")
-        if axis_name is not None:
-            gradient = jax.lax.pmean(gradient, axis_name)
-        with _hint_at_flatten(params):
-            both = problems(call, space, axis_name)
-        model = LocalModel(*both, curvature, space.point, gradient)
-        if replicas.varying_axes(model.value):
-            raise ValueError(
-                "The loss differs between the replicas of a `shard_map`, so they would take "
-                "different steps. Give the optimizer `axis_name=`."
-            )
-        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
-        # A restored checkpoint may hold NumPy arrays.
-        old_memory = jax.tree.map(jnp.asarray, state.memory)
-        outcome = step(model, old_memory, tree.scalar(rate, gradient))
-        verdict, memory = outcome.verdict, tree.cast_like(outcome.memory, old_memory)
-
-        step_norm = tree.norm(verdict.step)
-        sound = (verdict.status != Status.NONFINITE) & jnp.isfinite(step_norm)
-        sound &= jnp.isfinite(model.value) & jnp.isfinite(model.gradient_norm)
-        if space.eps > tree.eps(gradient):
-            sound &= tree.all_finite(space.params(tree.add(space.point, verdict.step)))
-        if not guards_memory:
-            sound &= tree.all_finite(memory)
-            memory = tree.select(sound, memory, old_memory)
-        status = first_status((~sound, Status.NONFINITE), otherwise=verdict.status)
-        moves = status == Status.OK
-        # Adding -0.0 changes no bit, where +0.0 would flip the sign of a negative zero.
-        idle = 0.0 if negated_later else -0.0
-        taken = jax.tree.map(lambda leaf: jnp.where(moves, leaf, idle), verdict.step)
-
-        def reported(number: ArrayLike) -> Array:
-            return jnp.nan_to_num(tree.scalar(number, gradient))
-
-        info = Info(
-            value=jnp.where(jnp.isfinite(model.value), model.value, state.info.value),
-            ratio=reported(jnp.where(sound, verdict.ratio, 0)),
-            damping=reported(jnp.where(sound, outcome.damping, state.info.damping)),
-            radius=reported(jnp.where(sound, outcome.radius, state.info.radius)),
-            products=jnp.asarray(outcome.products, jnp.int32),
-            step_norm=jnp.where(moves, step_norm, 0),
-            status=status,
-            rate=reported(jnp.where(moves, verdict.rate, 0)),
-        )
-        return space.updates(taken), State(optax.safe_increment(state.count), memory, info)
-
-    return Optimizer(init_fn, update_fn)
+def optimizer(*args: Any, **settings: Any) -> Optimizer:
+    """The optax transformation of a `Frame` with these arguments."""
+    frame = Frame(*args, **settings)
+    return Optimizer(frame.init, frame.update)
 
 
-def trainable_of(transformation: optax.GradientTransformation, params: PyTree) -> Trainable:
-    """The `trainable=` that an optimizer was built with, however deep in a chain it lies."""
+def find_frame(transformation: optax.GradientTransformation, params: PyTree) -> Frame | None:
+    """The settings of a krylax optimizer, however deep in a chain it lies."""
+    if isinstance(frame := getattr(transformation.update, "__self__", None), Frame):
+        return frame
 
     def ask() -> None:
         floats = jax.tree.map(lambda x: jnp.zeros(jnp.shape(x) if tree.is_array(x) else ()), params)
         if find_info(state := transformation.init(floats)):
             optax.with_extra_args_support(transformation).update(
-                floats, state, floats, value=jnp.zeros(()), grad=floats, value_fn=_AskForSettings()
+                floats, state, floats, value=jnp.zeros(()), grad=floats, value_fn=_AskForFrame()
             )
 
     try:
         jax.eval_shape(ask)
-    except _AskForSettings as answer:
-        return answer.trainable
+    except _AskForFrame as answer:
+        return answer.frame
     return None

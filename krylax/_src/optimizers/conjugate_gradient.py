@@ -1,5 +1,6 @@
 """Nonlinear conjugate gradients with the analytic line search."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -47,6 +48,46 @@ def _beta(formula: str, gradient: PyTree, last: ConjugateGradientMemory) -> Arra
     return jnp.maximum(tree.dot(new, tree.subtract(new, old)), 0)
 
 
+@dataclasses.dataclass(frozen=True)
+class _ConjugateGradient:
+    formula: str
+    steps_per_batch: int | None
+    damping: ArrayLike
+    safeguard: bool
+
+    def line_search(self, model: LocalModel, last: ConjugateGradientMemory, rate: Array) -> Outcome:
+        shift = tree.scalar(self.damping, model.point)
+        beta = _beta(self.formula, model.gradient, last)
+        if self.safeguard:
+            overlap = tree.dot(tree.normalize(model.gradient)[0], last.last_gradient)
+            beta = jnp.where(jnp.abs(overlap) > model.gradient_norm * _RESTART_OVERLAP, 0, beta)
+        direction = tree.subtract(tree.scale(beta, last.direction), model.gradient)
+        proposal, image = acceptance.line_minimum(model, cg.damped(model.product, shift), direction)
+        verdict = acceptance.judge(model, proposal, rate, safeguard=self.safeguard)
+        memory = ConjugateGradientMemory(direction, image, model.gradient)
+        intact = verdict.accepted & (verdict.fraction == 1)
+        return Outcome(verdict, tree.select(intact, memory, _restart(direction)), 1, shift)
+
+    def within_batch(self, model: LocalModel, memory: PyTree, rate: Array) -> Outcome:
+        def search_again(_: Array, carry: tuple) -> tuple:
+            so_far, last = carry
+            outcome = self.line_search(model.after(so_far.step), last, rate)
+            verdict = outcome.verdict
+            status = first_status(
+                (so_far.status == Status.NONFINITE, Status.NONFINITE),
+                (so_far.accepted & (verdict.status == Status.REJECTED), Status.OK),
+                otherwise=verdict.status,
+            )
+            verdict = verdict._replace(step=tree.add(so_far.step, verdict.step), status=status)
+            return verdict, outcome.memory
+
+        first = self.line_search(model, _restart(model.point), rate)
+        verdict, _ = jax.lax.fori_loop(
+            1, self.steps_per_batch, search_again, (first.verdict, first.memory)
+        )
+        return Outcome(verdict, (), self.steps_per_batch or 0, first.damping)
+
+
 def conjugate_gradient(
     *,
     formula: str = "hessian",
@@ -89,40 +130,9 @@ def conjugate_gradient(
     if steps_per_batch is not None:
         validation.integer("steps_per_batch", steps_per_batch)
 
-    def line_search(model: LocalModel, last: ConjugateGradientMemory, rate: Array) -> Outcome:
-        shift = tree.scalar(damping, model.point)
-        beta = _beta(formula, model.gradient, last)
-        if safeguard:
-            overlap = tree.dot(tree.normalize(model.gradient)[0], last.last_gradient)
-            beta = jnp.where(jnp.abs(overlap) > model.gradient_norm * _RESTART_OVERLAP, 0, beta)
-        direction = tree.subtract(tree.scale(beta, last.direction), model.gradient)
-        proposal, image = acceptance.line_minimum(model, cg.damped(model.product, shift), direction)
-        verdict = acceptance.judge(model, proposal, rate, safeguard=safeguard)
-        memory = ConjugateGradientMemory(direction, image, model.gradient)
-        intact = verdict.accepted & (verdict.fraction == 1)
-        return Outcome(verdict, tree.select(intact, memory, _restart(direction)), 1, shift)
-
-    def within_batch(model: LocalModel, memory: PyTree, rate: Array) -> Outcome:
-        def search_again(_: Array, carry: tuple) -> tuple:
-            so_far, last = carry
-            outcome = line_search(model.after(so_far.step), last, rate)
-            verdict = outcome.verdict
-            status = first_status(
-                (so_far.status == Status.NONFINITE, Status.NONFINITE),
-                (so_far.accepted & (verdict.status == Status.REJECTED), Status.OK),
-                otherwise=verdict.status,
-            )
-            verdict = verdict._replace(step=tree.add(so_far.step, verdict.step), status=status)
-            return verdict, outcome.memory
-
-        first = line_search(model, _restart(model.point), rate)
-        verdict, _ = jax.lax.fori_loop(
-            1, steps_per_batch, search_again, (first.verdict, first.memory)
-        )
-        return Outcome(verdict, (), steps_per_batch or 0, first.damping)
-
+    method = _ConjugateGradient(formula, steps_per_batch, damping, safeguard)
     return optimizer(
-        line_search if steps_per_batch is None else within_batch,
+        method.line_search if steps_per_batch is None else method.within_batch,
         _restart if steps_per_batch is None else lambda point: (),
         learning_rate=learning_rate,
         value_fn=value_fn,

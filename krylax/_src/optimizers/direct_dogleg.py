@@ -1,7 +1,8 @@
 """Powell's dogleg with a direct solver."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,13 +13,13 @@ from krylax._src.control import acceptance
 from krylax._src.control import damping as damping_rules
 from krylax._src.control import radius as radius_rules
 from krylax._src.control.acceptance import Proposal
-from krylax._src.control.normal_equations import NormalEquations
 from krylax._src.curvature.local_model import LocalModel
 from krylax._src.curvature.parameters import Trainable
 from krylax._src.curvature.replicas import AxisName
+from krylax._src.least_squares import forms
 from krylax._src.linalg import cg, dense
-from krylax._src.linalg import scaling as scalings
 from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
+from krylax._src.preconditioners import scaling as scalings
 from krylax._src.tree import PyTree
 
 _FIRST_RIDGE = 1e-5
@@ -41,6 +42,54 @@ def _dogleg(cauchy: Array, newton: Array, radius: Array) -> Array:
         cauchy * tree.divide(radius, cauchy_length),
         cauchy + jnp.minimum(reach, leg_length) * leg,
     )
+
+
+@dataclasses.dataclass(frozen=True)
+class _DirectDogleg:
+    solver: str
+    initial_radius: ArrayLike | None
+    max_radius: ArrayLike | None
+    damping: ArrayLike | None
+    scaling: str
+    max_matrix_size: Any
+
+    def init(self, point: PyTree) -> DirectDoglegMemory:
+        scales = scalings.init(self.scaling, point)
+        return DirectDoglegMemory(tree.scalar(0, point), tree.scalar(_FIRST_RIDGE, point), scales)
+
+    def step(self, model: LocalModel, memory: DirectDoglegMemory, rate: Array) -> Outcome:
+        system = forms.exact(model, self.solver, memory.scaling, self.max_matrix_size)
+        ridge = memory.ridge if self.damping is None else tree.scalar(self.damping, model.point)
+        ridge = damping_rules.bounded(ridge, system.floor)
+        downhill, slope = tree.normalize(-system.gradient)
+        curvature = system.bend(downhill)
+        cauchy = downhill * tree.divide(slope, jnp.maximum(jnp.abs(curvature), ridge))
+        newton = system.factor(ridge).z
+        factored = tree.all_finite(newton)
+        newton = jnp.where(factored, newton, cauchy)
+
+        # A uniform radius is in the parameters' own units.
+        unit = system.scale[0] if memory.scaling.column_norms is None else 1
+        radius = unit * radius_rules.current(
+            memory.next_radius, self.initial_radius, self.max_radius
+        )
+        radius = jnp.where(jnp.isfinite(radius), radius, tree.norm(cauchy))
+        length = jnp.minimum(radius, tree.norm(newton))
+
+        def path(fraction: Array) -> tuple[Proposal, bool, None]:
+            return system.proposal(_dogleg(cauchy, newton, fraction * length)), True, None
+
+        verdict, _ = acceptance.search(model, path, rate, sound=system.sound)
+        reach = tree.divide(tree.norm(newton), radius)
+        growth = jnp.where(factored, jnp.clip(reach / 2, 0.1, 4), 10)
+        memory = DirectDoglegMemory(
+            radius_rules.next_radius(
+                radius / unit, length / unit, reach >= 1, verdict, self.max_radius
+            ),
+            jnp.minimum(ridge * growth.astype(ridge.dtype), 10),
+            system.scaling_memory,
+        )
+        return Outcome(verdict, memory, damping=ridge, radius=radius / unit)
 
 
 def direct_dogleg(
@@ -92,43 +141,12 @@ def direct_dogleg(
     if scaling == "auto" and not (initial_radius is None and max_radius is None):
         scaling = "uniform"
 
-    def init(point: PyTree) -> DirectDoglegMemory:
-        scales = scalings.init(scaling, point)
-        return DirectDoglegMemory(tree.scalar(0, point), tree.scalar(_FIRST_RIDGE, point), scales)
-
-    def step(model: LocalModel, memory: DirectDoglegMemory, rate: Array) -> Outcome:
-        system = NormalEquations(model, solver, memory.scaling, max_matrix_size)
-        ridge = memory.ridge if damping is None else tree.scalar(damping, model.point)
-        ridge = damping_rules.bounded(ridge, system.floor)
-        downhill, slope = tree.normalize(-system.gradient)
-        curvature = system.bend(downhill)
-        cauchy = downhill * tree.divide(slope, jnp.maximum(jnp.abs(curvature), ridge))
-        newton, _ = system.factor(ridge)
-        factored = tree.all_finite(newton)
-        newton = jnp.where(factored, newton, cauchy)
-
-        # A uniform radius is in the parameters' own units.
-        unit = system.scale[0] if memory.scaling.column_norms is None else 1
-        radius = unit * radius_rules.current(memory.next_radius, initial_radius, max_radius)
-        radius = jnp.where(jnp.isfinite(radius), radius, tree.norm(cauchy))
-        length = jnp.minimum(radius, tree.norm(newton))
-
-        def path(fraction: Array) -> tuple[Proposal, bool, None]:
-            return system.proposal(_dogleg(cauchy, newton, fraction * length)), True, None
-
-        verdict, _ = acceptance.search(model, path, rate, sound=system.sound)
-        reach = tree.divide(tree.norm(newton), radius)
-        growth = jnp.where(factored, jnp.clip(reach / 2, 0.1, 4), 10)
-        memory = DirectDoglegMemory(
-            radius_rules.next_radius(radius / unit, length / unit, reach >= 1, verdict, max_radius),
-            jnp.minimum(ridge * growth.astype(ridge.dtype), 10),
-            system.scaling_memory,
-        )
-        return Outcome(verdict, memory, damping=ridge, radius=radius / unit)
-
+    method = _DirectDogleg(solver, initial_radius, max_radius, damping, scaling, max_matrix_size)
     return optimizer(
-        step,
-        init,
+        method.step,
+        method.init,
+        prepared=("decrease",),
+        dense=True,
         learning_rate=learning_rate,
         value_fn=value_fn,
         curvature=curvature,

@@ -1,5 +1,6 @@
 """Martens's Hessian-free optimization."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,9 +16,10 @@ from krylax._src.control.acceptance import Proposal, Verdict
 from krylax._src.curvature.local_model import LocalModel
 from krylax._src.curvature.parameters import Trainable
 from krylax._src.curvature.replicas import AxisName
-from krylax._src.linalg import cg, preconditioners, stack
-from krylax._src.linalg.preconditioners import Preconditioner
+from krylax._src.linalg import cg, stack
 from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
+from krylax._src.preconditioners import interface as preconditioners
+from krylax._src.preconditioners.interface import Preconditioner
 from krylax._src.status import Status
 from krylax._src.tree import PyTree
 
@@ -38,6 +40,13 @@ class _Notes(NamedTuple):
     decreases: Array  # -φ of recent iterates, in a ring
     iterates: Proposal  # stacked: those that backtracking may return to, as offsets from the start
     stored: Array
+
+
+class _Search(NamedTuple):
+    slot: Array
+    best: Proposal
+    decrease: Array
+    improving: Array
 
 
 def _watch(start: Proposal) -> cg.Watcher:
@@ -62,17 +71,17 @@ def _watch(start: Proposal) -> cg.Watcher:
 def _best_iterate(model: LocalModel, start: Proposal, last: Proposal, notes: _Notes) -> Proposal:
     """Goes back through the stored iterates for as long as the loss improves."""
 
-    def consider(carry: tuple) -> tuple:
-        index, best, best_decrease, _ = carry
-        offset = tree.select(index == notes.stored, last, stack.get(notes.iterates, index))
+    def consider(search: _Search) -> _Search:
+        stored = stack.get(notes.iterates, search.slot)
+        offset = tree.select(search.slot == notes.stored, last, stored)
         decrease = model.decrease(tree.add(start.step, offset.step))
         decrease = jnp.where(jnp.isfinite(decrease), decrease, -jnp.inf)
-        better = decrease >= best_decrease
-        return index - 1, tree.select(better, offset, best), decrease, better
+        better = decrease >= search.decrease
+        return _Search(search.slot - 1, tree.select(better, offset, search.best), decrease, better)
 
-    carry = (notes.stored, last, jnp.full_like(last.slope, -jnp.inf), notes.stored > 0)
-    _, best, _, _ = jax.lax.while_loop(lambda c: (c[0] >= 0) & c[3], consider, carry)
-    return acceptance.joined(model, start, best)
+    first = _Search(notes.stored, last, jnp.full_like(last.slope, -jnp.inf), notes.stored > 0)
+    found = jax.lax.while_loop(lambda now: (now.slot >= 0) & now.improving, consider, first)
+    return acceptance.joined(model, start, found.best)
 
 
 def _escape(model: LocalModel, rate: Array) -> tuple[Verdict, Array]:
@@ -84,6 +93,79 @@ def _escape(model: LocalModel, rate: Array) -> tuple[Verdict, Array]:
     length = jnp.where(slope < 0, -1, 1) * jnp.where(curvature < 0, model.fallback_length, 0)
     proposal = Proposal(direction, slope, curvature).times(length)
     return acceptance.judge(model, proposal, rate), products
+
+
+def _with_escape(model: LocalModel, outcome: Outcome, rate: Array) -> Outcome:
+    """Looks for a way out of a saddle each time the gradient has shrunk a hundredfold."""
+    verdict, probed_norm = outcome.verdict, outcome.memory.probed_norm
+    due = (model.gradient_norm <= 0.01 * probed_norm) | ~verdict.measurable
+    escape, spent = lazy.when(due, lambda: _escape(model, rate), (verdict, jnp.int32(0)))
+    escaped = (escape.decrease > verdict.decrease) & (verdict.status != Status.NONFINITE)
+    verdict = tree.select(escaped, escape, verdict)
+    probed_norm = jnp.where(due, model.gradient_norm, jnp.maximum(probed_norm, model.gradient_norm))
+    memory = outcome.memory._replace(probed_norm=probed_norm)
+    return outcome._replace(verdict=verdict, memory=memory, products=outcome.products + spent)
+
+
+@dataclasses.dataclass(frozen=True)
+class _HessianFree:
+    initial_damping: ArrayLike | None
+    max_iterations: int
+    warm_start: ArrayLike
+    preconditioner: Preconditioner | None
+
+    def init(self, point: PyTree) -> HessianFreeMemory:
+        state = preconditioners.initial_state(self.preconditioner, point)
+        return HessianFreeMemory(
+            tree.scalar(0, point), tree.zeros_like(point), tree.scalar(0, point), state
+        )
+
+    def _begin(
+        self, model: LocalModel, memory: HessianFreeMemory
+    ) -> tuple[Array, Proposal, PyTree]:
+        """λ, the point that CG starts from, and the residual there. One product."""
+        warm, warm_length = tree.normalize(memory.last_solution)
+        # With nothing to start from, the same product measures the curvature along g.
+        probe = tree.select(warm_length > 0, warm, tree.normalize(model.gradient)[0])
+        image = model.product(probe)
+        stiffness = tree.dot(probe, image)
+        natural = jnp.maximum(
+            0.1 * jnp.abs(stiffness), 1e-3 * model.gradient_norm / model.fallback_length
+        )
+        first = natural if self.initial_damping is None else self.initial_damping
+        damping = damping_rules.current(memory.next_damping, first, tree.eps(warm) ** 2 * natural)
+
+        length = tree.scalar(self.warm_start, warm) * warm_length
+        unit = Proposal(probe, -tree.dot(model.gradient, probe), stiffness + damping)
+        # A start much worse than none, as near convergence, would cost CG its accuracy.
+        useful = (unit.bend > 0) & (length * unit.bend < _WORST_START * model.gradient_norm)
+        length = jnp.where(useful, length, 0)
+        slope = tree.add_scaled(model.gradient, length, tree.add_scaled(image, damping, probe))
+        return damping, unit.times(length), tree.scale(-1, slope)
+
+    def step(self, model: LocalModel, memory: HessianFreeMemory, rate: Array) -> Outcome:
+        prepared = preconditioners.prepare(self.preconditioner, memory.preconditioner, model)
+        damping, start, residual = self._begin(model, memory)
+        solved, notes = cg.solve(
+            cg.damped(model.product, damping),
+            residual,
+            max_iterations=self.max_iterations,
+            preconditioner=prepared.with_damping(damping),
+            watcher=_watch(start),
+        )
+        last = acceptance.from_solve(model, solved)
+        proposal = _best_iterate(model, start, last, notes)
+        verdict = acceptance.judge(model, proposal, rate, sufficient=0.01, shrink=0.8)
+        next_damping = damping_rules.marquardt(damping, verdict)
+        if model.may_be_indefinite and self.preconditioner is None:
+            next_damping += 2 * jnp.maximum(-solved.rayleigh, 0)
+        memory = memory._replace(next_damping=next_damping, preconditioner=prepared.state)
+        outcome = Outcome(verdict, memory, 1 + solved.iterations + prepared.products, damping)
+        if model.may_be_indefinite:
+            outcome = _with_escape(model, outcome, rate)
+        solution = tree.add(start.step, last.step)
+        solution = tree.select(outcome.verdict.accepted, solution, tree.zeros_like(solution))
+        return outcome._replace(memory=outcome.memory._replace(last_solution=solution))
 
 
 def hessian_free(
@@ -129,71 +211,10 @@ def hessian_free(
     validation.in_range("warm_start", warm_start, 0, 1)
     preconditioners.check(preconditioner)
 
-    def init(point: PyTree) -> HessianFreeMemory:
-        state = preconditioners.initial_state(preconditioner, point)
-        return HessianFreeMemory(
-            tree.scalar(0, point), tree.zeros_like(point), tree.scalar(0, point), state
-        )
-
-    def step(model: LocalModel, memory: HessianFreeMemory, rate: Array) -> Outcome:
-        prepared = preconditioners.prepare(preconditioner, memory.preconditioner, model)
-        warm, warm_length = tree.normalize(memory.last_solution)
-        # With nothing to start from, the same product measures the curvature along g.
-        probe = tree.select(warm_length > 0, warm, tree.normalize(model.gradient)[0])
-        image = model.product(probe)
-        stiffness = tree.dot(probe, image)
-        natural = jnp.maximum(
-            0.1 * jnp.abs(stiffness), 1e-3 * model.gradient_norm / model.fallback_length
-        )
-        first = natural if initial_damping is None else initial_damping
-        damping = damping_rules.current(memory.next_damping, first, tree.eps(warm) ** 2 * natural)
-
-        length = tree.scalar(warm_start, warm) * warm_length
-        unit_start = Proposal(probe, -tree.dot(model.gradient, probe), stiffness + damping)
-        # A start much worse than none, as near convergence, would cost CG its accuracy.
-        length = jnp.where(
-            (unit_start.bend > 0)
-            & (length * jnp.abs(unit_start.bend) < _WORST_START * model.gradient_norm),
-            length,
-            0,
-        )
-        start = unit_start.times(length)
-        rhs = tree.scale(
-            -1, tree.add_scaled(model.gradient, length, tree.add_scaled(image, damping, probe))
-        )
-        solved, notes = cg.solve(
-            cg.damped(model.product, damping),
-            rhs,
-            max_iterations=max_iterations,
-            preconditioner=prepared.with_damping(damping),
-            watcher=_watch(start),
-        )
-        last = acceptance.from_solve(model, solved)
-        proposal = _best_iterate(model, start, last, notes)
-        verdict = acceptance.judge(model, proposal, rate, sufficient=0.01, shrink=0.8)
-        next_damping = damping_rules.marquardt(damping, verdict)
-        products = 1 + solved.iterations + prepared.products
-
-        probed_norm = memory.probed_norm
-        if model.may_be_indefinite:
-            if preconditioner is None:
-                next_damping += 2 * jnp.maximum(-solved.rayleigh, 0)
-            due = (model.gradient_norm <= 0.01 * probed_norm) | ~verdict.measurable
-            escape, spent = lazy.when(due, lambda: _escape(model, rate), (verdict, jnp.int32(0)))
-            escaped = (escape.decrease > verdict.decrease) & (verdict.status != Status.NONFINITE)
-            verdict, products = tree.select(escaped, escape, verdict), products + spent
-            probed_norm = jnp.where(
-                due, model.gradient_norm, jnp.maximum(probed_norm, model.gradient_norm)
-            )
-        solution = tree.select(
-            verdict.accepted, tree.add(start.step, last.step), tree.zeros_like(warm)
-        )
-        memory = HessianFreeMemory(next_damping, solution, probed_norm, prepared.state)
-        return Outcome(verdict, memory, products, damping)
-
+    method = _HessianFree(initial_damping, max_iterations, warm_start, preconditioner)
     return optimizer(
-        step,
-        init,
+        method.step,
+        method.init,
         learning_rate=learning_rate,
         value_fn=value_fn,
         curvature=curvature,

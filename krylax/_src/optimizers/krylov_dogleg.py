@@ -1,31 +1,167 @@
 """The matrix-free trust region of Mizutani and Demmel."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from krylax._src import tree, validation
-from krylax._src.control import acceptance
+from krylax._src import lazy, tree, validation
+from krylax._src.control import acceptance, faces
 from krylax._src.control import radius as radius_rules
+from krylax._src.control.acceptance import Proposal, Verdict
+from krylax._src.curvature.box import Bounds, Box
 from krylax._src.curvature.local_model import LocalModel
 from krylax._src.curvature.packed_model import PackedModel
-from krylax._src.curvature.parameters import Trainable
+from krylax._src.curvature.parameters import Trainable, has_few_parameters
 from krylax._src.curvature.replicas import AxisName
-from krylax._src.linalg import cg, preconditioners
-from krylax._src.linalg.preconditioners import Preconditioner
-from krylax._src.linalg.scaling import FEW
+from krylax._src.linalg import cg
 from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
+from krylax._src.preconditioners import diagonal
+from krylax._src.preconditioners import interface as preconditioners
+from krylax._src.preconditioners.interface import Preconditioner
 from krylax._src.status import Status
-from krylax._src.tree import PyTree
+from krylax._src.tree import Operator, PyTree
+
+_PLATEAU, _LIFTED = 1, 2
 
 
 class KrylovDoglegMemory(NamedTuple):
     next_radius: Array  # zero until the first step sets it
-    on_plateau: Array  # whether the last step's gain was too small to measure
+    on_plateau: Array  # _PLATEAU if the last step's gain was too small to measure, or _LIFTED
     preconditioner: PyTree
+
+
+class _Reach(NamedTuple):
+    """How far a solve went."""
+
+    length: Array
+    at_edge: Array
+    converged: Array
+    products: Array
+
+
+def _lifts(model: LocalModel, wanted: Array) -> tuple[Array, Array]:
+    """A factor for each leaf that keeps its curvature above the stiffest leaf's rounding error."""
+
+    def measure() -> Array:
+        typical = diagonal.by_leaf(model.product, model.point)
+        excess = tree.divide(tree.eps(typical) ** 0.5 * jnp.max(typical), typical)
+        return jnp.where(excess > 1, excess, 1)
+
+    ones = jnp.ones(len(jax.tree.leaves(model.point)), model.value.dtype)
+    return lazy.when(wanted, measure, ones), wanted.astype(jnp.int32)
+
+
+@dataclasses.dataclass(frozen=True)
+class _KrylovDogleg:
+    initial_radius: ArrayLike | None
+    max_radius: ArrayLike | None
+    forcing: ArrayLike | None
+    boundary: str
+    shrink_to_step: bool
+    max_iterations: int
+    preconditioner: Preconditioner | str | None
+
+    @property
+    def _chooses_norm(self) -> bool:
+        unit_free = self.initial_radius is None and self.max_radius is None
+        return isinstance(self.preconditioner, str) and unit_free
+
+    def _chosen(self, point: PyTree) -> Preconditioner | None:
+        if not isinstance(self.preconditioner, str):
+            return self.preconditioner
+        return diagonal.jacobi() if self._chooses_norm and has_few_parameters(point) else None
+
+    def init(self, point: PyTree) -> KrylovDoglegMemory:
+        state = preconditioners.initial_state(self._chosen(point), point)
+        return KrylovDoglegMemory(tree.scalar(0, point), jnp.int32(0), state)
+
+    def _solve(
+        self,
+        product: Operator,
+        gradient: PyTree,
+        precondition: Operator | None,
+        radius: Array,
+        thorough: Array,
+    ) -> tuple[cg.Iterate, _Reach]:
+        few = has_few_parameters(gradient)
+        usual_boundary = "steihaug" if few else "radial"
+        solved, _ = cg.solve(
+            product,
+            tree.scale(-1, gradient),
+            max_iterations=jnp.where(jnp.isfinite(radius), self.max_iterations, 1),
+            rtol=jnp.where(thorough, 0.0, 0.01) if self.forcing is None else self.forcing,
+            preconditioner=precondition,
+            radius=radius,
+            boundary=usual_boundary if self.boundary == "auto" else self.boundary,
+            basis_size=tree.size(gradient) if few else 0,
+        )
+        ending = (solved.status == Status.BOUNDARY, solved.status == Status.OK)
+        return solved, _Reach(solved.length, *ending, solved.iterations)
+
+    def _propose(
+        self, model: PackedModel, box: Box | None, precondition: Operator | None, *limits: Array
+    ) -> tuple[Proposal, _Reach]:
+        if box is None:
+            solved, reach = self._solve(model.product, model.gradient, precondition, *limits)
+            return acceptance.from_solve(model, solved), reach
+
+        def on_face(free: PyTree, gradient: PyTree, so_far: _Reach) -> tuple[PyTree, _Reach]:
+            def restricted(operator: Operator) -> Operator:
+                return lambda vector: tree.masked(free, operator(tree.masked(free, vector)))
+
+            metric = precondition and restricted(precondition)
+            solved, reach = self._solve(restricted(model.product), gradient, metric, *limits)
+            proposal = acceptance.from_solve(model, solved)
+            step = tree.scale(jnp.where(jnp.isnan(proposal.slope), jnp.nan, 1), proposal.step)
+            return step, _Reach(
+                jnp.maximum(so_far.length, reach.length),
+                so_far.at_edge | reach.at_edge,
+                reach.converged,
+                so_far.products + reach.products + 1,
+            )
+
+        room = Box(*map(model.pack, box)).around(model.point)
+        none = _Reach(jnp.zeros_like(model.value), jnp.array(False), jnp.array(False), jnp.int32(0))
+        found = faces.descend(room, model.gradient, model.product, on_face, none)
+        return found.proposal(model.gradient), found.notes
+
+    def _next_radius(self, radius: Array, reach: _Reach, verdict: Verdict) -> Array:
+        at_edge = reach.at_edge
+        if self.shrink_to_step:
+            converged = reach.converged & (reach.length > 0)
+            radius, at_edge = jnp.where(converged, reach.length, radius), at_edge | converged
+        return radius_rules.next_radius(radius, reach.length, at_edge, verdict, self.max_radius)
+
+    def step(self, local: LocalModel, memory: KrylovDoglegMemory, rate: Array) -> Outcome:
+        model, few = PackedModel(local), has_few_parameters(local.point)
+        prepared = preconditioners.prepare(self._chosen(local.point), memory.preconditioner, local)
+        radius = radius_rules.current(memory.next_radius, self.initial_radius, self.max_radius)
+        precondition = prepared.with_damping(jnp.zeros_like(radius))
+        lifted, spent = jnp.array(False), jnp.int32(0)
+        if self._chooses_norm and not few and len(jax.tree.leaves(local.point)) > 1:
+            lifts, spent = _lifts(local, memory.on_plateau > 0)
+            precondition, lifted = functools.partial(tree.leafwise, lifts), jnp.max(lifts) > 1
+        # On a plateau, only a thorough solve finds the long, flat direction that leads off it.
+        thorough = (memory.on_plateau == _PLATEAU) | few
+        proposal, reach = self._propose(
+            model, local.problem.space.box, model.preconditioner(precondition), radius, thorough
+        )
+        # Rejecting steps too small to measure would repeat the same solve for ever.
+        verdict = acceptance.judge(model, proposal, rate, wander=not few)
+        reach = reach._replace(at_edge=reach.at_edge | ~jnp.isfinite(radius))
+        radius = jnp.where(jnp.isfinite(radius), radius, reach.length)
+        ground = jnp.where(~verdict.measurable & ~thorough, _PLATEAU, jnp.where(lifted, _LIFTED, 0))
+        memory = KrylovDoglegMemory(
+            self._next_radius(radius, reach, verdict), ground, prepared.state
+        )
+        verdict = verdict._replace(step=model.unpack(verdict.step))
+        return Outcome(verdict, memory, reach.products + prepared.products + spent, radius=radius)
 
 
 def krylov_dogleg(
@@ -38,6 +174,7 @@ def krylov_dogleg(
     max_iterations: int = 100,
     learning_rate: LearningRate = 1.0,
     preconditioner: Preconditioner | str | None = "auto",
+    bounds: Bounds = None,
     value_fn: Callable | None = None,
     curvature: str | None = None,
     trainable: Trainable = None,
@@ -64,6 +201,7 @@ def krylov_dogleg(
         learning_rate: A number or schedule that scales the step.
         preconditioner: The radius is measured in its norm. `"auto"` is
             `preconditioners.jacobi()` up to 32 parameters if no radius is given, else none.
+        bounds: `(lower, upper)`, as in `krylax.minimize`. Every step stays within them.
 
     Examples:
         >>> import jax.numpy as jnp, krylax
@@ -82,54 +220,20 @@ def krylov_dogleg(
     if not (isinstance(preconditioner, str) and preconditioner == "auto"):
         preconditioners.check(preconditioner)
 
-    def chosen(point: PyTree) -> Preconditioner | None:
-        if not isinstance(preconditioner, str):
-            return preconditioner
-        unit_free = initial_radius is None and max_radius is None
-        return preconditioners.jacobi() if unit_free and tree.size(point) <= FEW else None
-
-    def init(point: PyTree) -> KrylovDoglegMemory:
-        state = preconditioners.initial_state(chosen(point), point)
-        return KrylovDoglegMemory(tree.scalar(0, point), jnp.int32(0), state)
-
-    def step(local: LocalModel, memory: KrylovDoglegMemory, rate: Array) -> Outcome:
-        model = PackedModel(local)
-        size = tree.size(model.point)
-        prepared = preconditioners.prepare(chosen(local.point), memory.preconditioner, local)
-        radius = radius_rules.current(memory.next_radius, initial_radius, max_radius)
-        # On a plateau, only a thorough solve finds the long, flat direction that leads off it.
-        thorough = (memory.on_plateau > 0) | (size <= FEW)
-        solved, _ = cg.solve(
-            model.product,
-            tree.scale(-1, model.gradient),
-            max_iterations=jnp.where(jnp.isfinite(radius), max_iterations, 1),
-            rtol=jnp.where(thorough, 0.0, 0.01) if forcing is None else forcing,
-            preconditioner=model.preconditioner(prepared.with_damping(jnp.zeros_like(radius))),
-            radius=radius,
-            boundary=("steihaug" if size <= FEW else "radial") if boundary == "auto" else boundary,
-            basis_size=size if size <= FEW else 0,
-        )
-        # Rejecting steps too small to measure would repeat the same solve for ever.
-        proposal = acceptance.from_solve(model, solved)
-        verdict = acceptance.judge(model, proposal, rate, wander=size > FEW)
-        length = solved.length
-        at_edge = (solved.status == Status.BOUNDARY) | ~jnp.isfinite(radius)
-        radius = jnp.where(jnp.isfinite(radius), radius, length)
-        base = radius
-        if shrink_to_step:
-            converged = (solved.status == Status.OK) & (length > 0)
-            base, at_edge = jnp.where(converged, length, radius), at_edge | converged
-        memory = KrylovDoglegMemory(
-            radius_rules.next_radius(base, length, at_edge, verdict, max_radius),
-            ~verdict.measurable & ~thorough,
-            prepared.state,
-        )
-        verdict = verdict._replace(step=model.unpack(verdict.step))
-        return Outcome(verdict, memory, solved.iterations + prepared.products, radius=radius)
-
+    method = _KrylovDogleg(
+        initial_radius,
+        max_radius,
+        forcing,
+        boundary,
+        shrink_to_step,
+        max_iterations,
+        preconditioner,
+    )
     return optimizer(
-        step,
-        init,
+        method.step,
+        method.init,
+        bounds=bounds,
+        takes_bounds=True,
         learning_rate=learning_rate,
         value_fn=value_fn,
         curvature=curvature,

@@ -12,9 +12,10 @@ from krylax._src.curvature.local_model import LocalModel
 from krylax._src.curvature.packed_model import PackedModel
 from krylax._src.curvature.parameters import Trainable
 from krylax._src.curvature.replicas import AxisName
-from krylax._src.linalg import cg, preconditioners
-from krylax._src.linalg.preconditioners import Preconditioner
+from krylax._src.linalg import cg
 from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
+from krylax._src.preconditioners import interface as preconditioners
+from krylax._src.preconditioners.interface import Preconditioner
 from krylax._src.tree import PyTree
 
 _BASIS_FOR_TRACED_ORDER = 10

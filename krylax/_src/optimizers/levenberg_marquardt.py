@@ -1,7 +1,8 @@
 """Levenberg-Marquardt with Moré's scaling, a geodesic correction and quasi-Newton sequels."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +10,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from krylax._src import tree, validation
-from krylax._src.control import acceptance, secants
+from krylax._src.control import acceptance
 from krylax._src.control import damping as damping_rules
-from krylax._src.control.acceptance import Proposal
-from krylax._src.control.normal_equations import NormalEquations
+from krylax._src.control.acceptance import Proposal, Verdict
+from krylax._src.curvature.box import Bounds
 from krylax._src.curvature.local_model import LocalModel
-from krylax._src.curvature.parameters import Trainable
+from krylax._src.curvature.parameters import Trainable, has_few_parameters
 from krylax._src.curvature.replicas import AxisName
+from krylax._src.least_squares import forms, secants
+from krylax._src.least_squares.system import Factored, System
+from krylax._src.least_squares.tall import GramSystem
 from krylax._src.linalg import dense
-from krylax._src.linalg import scaling as scalings
 from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
+from krylax._src.preconditioners import scaling as scalings
 from krylax._src.tree import PyTree
 
 # A correction beyond this share of the step shows that the linearization no longer holds.
@@ -54,6 +58,95 @@ def _settled(correct: Callable[[Array], Array], z: Array, most: ArrayLike) -> Ar
     return jax.lax.while_loop(unsettled, again, (jnp.zeros_like(z), length, jnp.int32(0)))[0]
 
 
+@dataclasses.dataclass(frozen=True)
+class _LevenbergMarquardt:
+    solver: str
+    initial_damping: ArrayLike
+    scaling: str
+    geodesic: bool
+    secant_steps: int | None
+    sample_rows: bool | None
+    sketch_size: int | None
+    max_matrix_size: Any
+
+    def init(self, point: PyTree) -> LevenbergMarquardtMemory:
+        return LevenbergMarquardtMemory(tree.scalar(0, point), scalings.init(self.scaling, point))
+
+    def _hastens(self, model: LocalModel) -> bool:
+        """Whether secant steps and row samples are on by default."""
+        return self.geodesic and not has_few_parameters(model.point)
+
+    def _system(self, model: LocalModel, memory: scalings.ScalingMemory, damping: Array) -> System:
+        if self.sketch_size is not None:
+            return forms.sketched(model, self.sketch_size, memory, self.max_matrix_size, damping)
+        samples = self._hastens(model) if self.sample_rows is None else self.sample_rows
+        sample_for = damping if samples and model.problem.space.box is None else None
+        return forms.exact(model, self.solver, memory, self.max_matrix_size, sample_for)
+
+    def _secant_count(self, model: LocalModel) -> int:
+        if model.problem.space.box is not None:
+            return 0
+        if self.secant_steps is not None:
+            return self.secant_steps
+        return secants.affordable(model) if self._hastens(model) else 0
+
+    def _bent(
+        self, system: System, factored: Factored, rate: Array, handed_on: ArrayLike = False
+    ) -> tuple[Proposal, ArrayLike]:
+        """The step with its geodesic correction, and whether that is small enough to trust."""
+        model, (z, correct) = system.model, factored
+        proposal = system.proposal(z)
+        if not self.geodesic or model.may_be_indefinite:
+            return proposal, True
+        # Secant steps do the work of the later rounds, and for less.
+        followed = handed_on & secants.is_slow(model, proposal.predicted)
+        rounds = jnp.where(followed, 1, 1 if self.sketch_size else min(_MAX_ROUNDS, len(z)))
+        # Below this length, the measured nonlinearity is rounding error.
+        smooth = model.problem.space.eps**0.5 * system.extent
+        correction = jnp.where(tree.norm(z) > smooth, _settled(correct, z, rounds), 0)
+        fit = tree.norm(correction) <= _MAX_CORRECTION * tree.norm(z)
+        return proposal._replace(step=system.step(z + rate * correction)), fit
+
+    def _search(self, system: System, damping: Array, rate: Array) -> Verdict:
+        def path(fraction: Array) -> tuple[Proposal, ArrayLike, None]:
+            return *self._bent(system, system.factor(damping / fraction**2), rate), None
+
+        return acceptance.search(system.model, path, rate, sound=system.sound)[0]
+
+    def _search_and_extend(
+        self, system: GramSystem, damping: Array, rate: Array, count: int
+    ) -> Verdict:
+        extends = rate == 1  # Secant steps would undo any other rate.
+
+        def path(fraction: Array) -> tuple[Proposal, ArrayLike, Array]:
+            root = system.inverse_root(damping / fraction**2)
+            handed_on = (count >= _MAX_ROUNDS) & extends
+            return *self._bent(system, system.factor_by(root), rate, handed_on), root
+
+        model = system.model
+        verdict, root = acceptance.search(model, path, rate, system.matrix, sound=system.sound)
+        coordinates = system.whitened(root, _last_tried(damping, verdict))
+        return secants.extend(model, verdict, coordinates, count, extends)
+
+    def step(self, model: LocalModel, memory: LevenbergMarquardtMemory, rate: Array) -> Outcome:
+        intended = damping_rules.current(memory.next_damping, self.initial_damping, 0.0)
+        system = self._system(model, memory.scaling, intended)
+        damping = damping_rules.bounded(intended, system.floor)
+        if isinstance(system, GramSystem) and (count := self._secant_count(model)):
+            verdict = self._search_and_extend(system, damping, rate, count)
+        else:
+            verdict = self._search(system, damping, rate)
+        used = _last_tried(damping, verdict)
+        memory = LevenbergMarquardtMemory(
+            damping_rules.nielsen(used, verdict), system.scaling_memory
+        )
+        return Outcome(verdict, memory, damping=used)
+
+
+def _last_tried(damping: Array, verdict: Verdict) -> Array:
+    return jnp.minimum(damping / verdict.fraction**2, 1 / tree.eps(damping))
+
+
 def levenberg_marquardt(
     solver: str = "cholesky",
     *,
@@ -62,7 +155,9 @@ def levenberg_marquardt(
     geodesic: bool = True,
     secant_steps: int | None = None,
     sample_rows: bool | None = None,
+    sketch_size: int | None = None,
     max_matrix_size: int | None = None,
+    bounds: Bounds = None,
     learning_rate: LearningRate = 1.0,
     value_fn: Callable | None = None,
     curvature: str | None = None,
@@ -93,7 +188,11 @@ def levenberg_marquardt(
             times as many and the sample proves accurate along the step. It needs uniform scaling
             and no regularizer, and is on by default above 32 parameters. Like `secant_steps`, it
             applies only where Cholesky's method factors JᵀJ.
+        sketch_size: For problems with too many parameters and residuals to factor either side.
+            Solves the system by a few CG iterations, preconditioned by this many random sums of
+            J's rows. `krylax.minimize` picks up to 2,000. Memory is this times the parameters.
         max_matrix_size: The most entries in a matrix; 2²⁶ by default.
+        bounds: `(lower, upper)`, as in `krylax.minimize`. Every step stays within them.
         learning_rate: A number or schedule that scales the step.
 
     Examples:
@@ -106,56 +205,22 @@ def levenberg_marquardt(
     validation.flags(geodesic=geodesic, sample_rows=False if sample_rows is None else sample_rows)
     if secant_steps is not None:
         secant_steps = validation.static_integer("secant_steps", secant_steps, 0)
+    if sketch_size is not None:
+        sketch_size = validation.static_integer("sketch_size", sketch_size)
     validation.positive("max_matrix_size", max_matrix_size)
     validation.choice("solver", solver, dense.SOLVERS)
     validation.choice("scaling", scaling, scalings.SCALINGS)
     validation.positive("initial_damping", initial_damping)
 
-    def init(point: PyTree) -> LevenbergMarquardtMemory:
-        return LevenbergMarquardtMemory(tree.scalar(0, point), scalings.init(scaling, point))
-
-    def step(model: LocalModel, memory: LevenbergMarquardtMemory, rate: Array) -> Outcome:
-        hastens = geodesic and tree.size(model.point) > scalings.FEW
-        samples = hastens if sample_rows is None else sample_rows
-        intended = damping_rules.current(memory.next_damping, initial_damping, 0.0)
-        system = NormalEquations(
-            model, solver, memory.scaling, max_matrix_size, intended if samples else None
-        )
-        damping = damping_rules.bounded(intended, system.floor)
-        # Below this length, the measured nonlinearity is rounding error.
-        smooth = model.problem.space.eps**0.5 * system.extent
-        count = 0
-        if system.matrix is not None and (hastens or secant_steps):
-            count = secants.affordable(model) if secant_steps is None else secant_steps
-        extends = rate == 1  # They would undo any other rate.
-
-        def path(fraction: Array) -> tuple[Proposal, ArrayLike, Array | None]:
-            tried = damping / fraction**2
-            root = system.inverse_root(tried) if count else None
-            z, correct = system.factor(tried, root)
-            proposal = system.proposal(z)
-            if not geodesic or model.may_be_indefinite:
-                return proposal, True, root
-            # Secant steps do the work of the later rounds, and for less.
-            followed = (count >= _MAX_ROUNDS) & extends & secants.is_slow(model, proposal.predicted)
-            rounds = jnp.where(followed, 1, min(_MAX_ROUNDS, len(z)))
-            correction = jnp.where(tree.norm(z) > smooth, _settled(correct, z, rounds), 0)
-            fit = tree.norm(correction) <= _MAX_CORRECTION * tree.norm(z)
-            return proposal._replace(step=system.step(z + rate * correction)), fit, root
-
-        like_root = system.matrix if count else None
-        verdict, root = acceptance.search(model, path, rate, like_root, sound=system.sound)
-        used = jnp.minimum(damping / verdict.fraction**2, 1 / tree.eps(damping))
-        if count:
-            verdict = secants.extend(model, verdict, system.whitened(root, used), count, extends)
-        memory = LevenbergMarquardtMemory(
-            damping_rules.nielsen(used, verdict), system.scaling_memory
-        )
-        return Outcome(verdict, memory, damping=used)
-
+    options = (secant_steps, sample_rows, sketch_size, max_matrix_size)
+    method = _LevenbergMarquardt(solver, initial_damping, scaling, geodesic, *options)
     return optimizer(
-        step,
-        init,
+        method.step,
+        method.init,
+        bounds=bounds,
+        takes_bounds=True,
+        prepared=("decrease",),
+        dense=True,
         learning_rate=learning_rate,
         value_fn=value_fn,
         curvature=curvature,

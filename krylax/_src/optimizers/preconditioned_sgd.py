@@ -13,8 +13,8 @@ from krylax._src.curvature.local_model import LocalModel
 from krylax._src.curvature.parameters import Trainable
 from krylax._src.curvature.replicas import AxisName
 from krylax._src.linalg import stack
-from krylax._src.linalg.active_inference import PRIORS, Estimate, Estimator, Evidence
 from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
+from krylax._src.preconditioners.inferred import PRIORS, Estimate, Estimator, Evidence
 from krylax._src.tree import PyTree
 
 _NEVER = -1
@@ -83,7 +83,7 @@ class _Schedule(NamedTuple):
             evidence, estimate, _ = known
             index = memory.batches_seen - (length - observations)
             evidence, finite = self.estimator.observe(
-                evidence, index, model.gradient, model.product_on_demand
+                evidence, index, model.gradient, model.product
             )
 
             def conclude(known: tuple) -> tuple:
@@ -181,6 +181,7 @@ def preconditioned_sgd(
         curvature=curvature,
         trainable=trainable,
         axis_name=axis_name,
+        prepared=("decrease",),
         guards_memory=True,
     )
 
@@ -231,5 +232,6 @@ def scale_by_inferred_preconditioner(
         curvature=curvature,
         trainable=trainable,
         axis_name=axis_name,
+        prepared=("decrease",),
         guards_memory=True,
     )

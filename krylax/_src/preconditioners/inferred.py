@@ -133,7 +133,7 @@ class Estimator:
             return self._posterior(survey, *observed).solve(residual), None
 
         residual = tree.normalize(tree.select(index == 0, survey.mean_gradient, gradient))[0]
-        active, _ = self._by_block(next_direction, residual, *evidence[1:])
+        active, _ = self._by_block(next_direction, residual, evidence.directions, evidence.products)
         probe = tree.select(survey.samples > 0, survey.probe, residual)
         active = tree.select(tree.all_finite(active), active, tree.zeros_like(active))
         direction = tree.select(surveying, probe, tree.normalize(active)[0])
@@ -143,7 +143,7 @@ class Estimator:
         surveyed = self._surveyed(survey, gradient, direction, image)
         seen = (direction, tree.scale(1 / self._priors(survey)[0], image))
         seen = tree.select(~surveying & finite & tree.all_finite(seen), seen, tree.zeros_like(seen))
-        observed = stack.put(evidence[1:], jnp.maximum(index, 0), seen)
+        observed = stack.put((evidence.directions, evidence.products), jnp.maximum(index, 0), seen)
         survey = tree.select(surveying & tree.all_finite(surveyed), surveyed, survey)
         return Evidence(survey, *observed), finite
 
@@ -159,7 +159,7 @@ class Estimator:
             gains = jnp.where(values > 0, level / values, 1)
             return vectors, (gains, tree.divide(values[0], least, 1))
 
-        vectors, scales = self._by_block(reduce, *evidence[1:])
+        vectors, scales = self._by_block(reduce, evidence.directions, evidence.products)
         gains, speedup = (jnp.stack(part) for part in zip(*scales, strict=True))
         # A step meets one batch's curvature, so ‖Bs‖ includes the scatter between batches.
         spread = survey.scatter * jax.lax.rsqrt(jnp.maximum(survey.samples, 1))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from krylax._src import tree
-from krylax._src.linalg import whitening
+from krylax._src.preconditioners import whitening
 from tests.helpers import matrix_of, normal
 
 SHAPE = (40, 6)

@@ -24,3 +24,16 @@ def undivided(product: Operator) -> Halves:
         return tree.dot(vector, image), image
 
     return Halves(begin, lambda image: image)
+
+
+def added(parts: list[Halves]) -> Halves:
+    """The halves of a sum of operators."""
+
+    def begin(vector: PyTree) -> tuple[Array, PyTree]:
+        bends, begun = zip(*(part.begin(vector) for part in parts), strict=True)
+        return tree.add_all(bends), begun
+
+    def finish(begun: PyTree) -> PyTree:
+        return tree.add_all(part.finish(own) for part, own in zip(parts, begun, strict=True))
+
+    return Halves(begin, finish)

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from krylax._src import lazy, sharding, tree
-from krylax._src.control.jacobian import Jacobian
 from krylax._src.curvature import batches
 from krylax._src.curvature.local_model import LocalModel
 from krylax._src.curvature.problem import Problem
+from krylax._src.curvature.term import Term
+from krylax._src.least_squares.jacobian import Jacobian
 from krylax._src.linalg import dense
 from krylax._src.linalg.inverse_root import inverse_root
 from krylax._src.tree import matmul
@@ -19,26 +20,30 @@ _MISSED = 0.25  # of the damped curvature along the step; the damping still fall
 _NEARLY_ALL = 0.8  # of the loss; what a step leaves beyond that would be much the sample's error
 
 
-def _stride(problem: Problem, size: int) -> int:
-    return batches.count_rows(problem.batch) // (_EXAMPLES_A_PARAMETER * size)
+def key_from(seed: Array) -> Array:
+    """A key that changes from step to step with a number, and so needs no state."""
+    return jax.random.key(jax.lax.bitcast_convert_type(seed.astype(jnp.float32), jnp.int32))
+
+
+def _stride(term: Term, size: int) -> int:
+    """One example in this many is kept."""
+    if not term.objective.separable:
+        return 1
+    stride = batches.count_rows(term.batch) // (_EXAMPLES_A_PARAMETER * size)
+    return stride if stride >= _LEAST_SAVING else 1
 
 
 def is_worthwhile(model: LocalModel) -> bool:
-    problem, size = model.curvature_problem, tree.size(model.point)
-    return problem.objective.separable and _stride(problem, size) >= _LEAST_SAVING
+    return any(_stride(term, tree.size(model.point)) > 1 for term in model.curvature_problem.terms)
 
 
-def _sample(problem: Problem, size: int, seed: Array) -> Problem:
+def _sample(term: Term, size: int, key: Array) -> Term:
     """One example from each run of neighbours, so that sorted data is covered evenly."""
-    stride, rows = _stride(problem, size), batches.count_rows(problem.batch)
-    key = jax.random.key(jax.lax.bitcast_convert_type(seed.astype(jnp.float32), jnp.int32))
-    starts = jnp.arange(0, rows - stride + 1, stride, dtype=jnp.int32)
+    if (stride := _stride(term, size)) == 1:
+        return term
+    starts = jnp.arange(0, batches.count_rows(term.batch) - stride + 1, stride, dtype=jnp.int32)
     chosen = starts + jax.random.randint(key, starts.shape, 0, stride, jnp.int32)
-
-    def pick(leaf: Array) -> Array:
-        return jnp.asarray(leaf).at[chosen].get(out_sharding=sharding.everywhere(leaf))
-
-    return problem.on(jax.tree.map(pick, problem.batch))
+    return term.on(batches.take(term.batch, chosen))
 
 
 def gram(model: LocalModel, damping: Array) -> Array:
@@ -47,7 +52,9 @@ def gram(model: LocalModel, damping: Array) -> Array:
     `damping` is the λ of that step, under uniform scaling.
     """
     problem, size = model.curvature_problem, tree.size(model.point)
-    matrix = Jacobian(_sample(problem, size, model.value + damping), model.point).gram()
+    key = key_from(model.value + damping)
+    sample = Problem([_sample(term, size, key) for term in problem.terms])
+    matrix = Jacobian(sample, model.point).gram()
 
     gradient, unflatten = sharding.ravel(tree.normalize(model.gradient)[0])
     typical = dense.usable_scale(jnp.mean(jnp.diagonal(matrix)))

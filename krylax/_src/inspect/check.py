@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from krylax._src import tree, validation
-from krylax._src.curvature import batches, derivatives, keywords
-from krylax._src.curvature.local_model import problems
-from krylax._src.curvature.parameters import ParameterSpace, Trainable, with_float_leaves
-from krylax._src.curvature.problem import CURVATURES, Problem
+from krylax._src.curvature import batches, keywords, precision, products
+from krylax._src.curvature.parameters import ParameterSpace, Trainable, as_start
+from krylax._src.curvature.problem import Problem, problems
+from krylax._src.curvature.products import CURVATURES
+from krylax._src.curvature.term import Term
 from krylax._src.linalg import cg
 from krylax._src.tree import Operator, PyTree
 
@@ -79,12 +80,12 @@ def _symmetric(product: Operator, u: PyTree, v: PyTree, tolerance: float) -> boo
     return bool(mismatch <= tolerance * typical)
 
 
-def _separable(problem: Problem, point: PyTree, tolerance: float) -> bool:
-    rows = batches.count_rows(problem.batch)
+def _separable(term: Term, point: PyTree, tolerance: float) -> bool:
+    rows = batches.count_rows(term.batch)
 
     def summed(part: slice) -> tuple[Array, PyTree]:
-        piece = jax.tree.map(lambda leaf: leaf[part], problem.batch)
-        return jax.value_and_grad(problem.loss)(point, piece)
+        piece = jax.tree.map(lambda leaf: leaf[part], term.batch)
+        return term.loss(point, piece), term.modes.grad(term.loss)(point, piece)
 
     chosen = min(rows, 8)
     alone = [summed(slice(i, i + 1)) for i in range(chosen)]
@@ -94,12 +95,12 @@ def _separable(problem: Problem, point: PyTree, tolerance: float) -> bool:
     return all(tree.norm(e) <= tolerance * size for e, size in zip(errors, sizes, strict=True))
 
 
-def _findings(problem: Problem, kind: str | None) -> Iterator[Finding]:
+def _findings(problem: Problem, twin: Problem, kind: str | None) -> Iterator[Finding]:
     point, eps = problem.space.point, problem.space.eps
     tolerance = 10 * eps**0.5 if kind == "finite_difference" else eps**0.5
     u, v = (tree.normalize(tree.random_like(jax.random.key(i), point))[0] for i in range(2))
-    first, second = ((problem.value(point), problem.gradient(point)) for _ in range(2))
-    product = problem.curvature(point, kind)
+    first, second = ((each.value(point), each.gradient(point)) for each in (problem, twin))
+    product = products.operator(problem, point, kind)
     finite = tree.all_finite((first, product(u)))
     yield _finding(
         "finite",
@@ -136,7 +137,7 @@ def _findings(problem: Problem, kind: str | None) -> Iterator[Finding]:
         "The curvature operator is not symmetric, so the solvers cannot work. Look for "
         "`stop_gradient` or a wrong custom derivative.",
     )
-    if problem.may_be_indefinite(kind):
+    if products.may_be_indefinite(problem, kind):
         agrees = _matches_differences(gradient, point, v, product(v), eps)
     else:
         yield _finding(
@@ -147,9 +148,7 @@ def _findings(problem: Problem, kind: str | None) -> Iterator[Finding]:
             "not convex. Move the part that is not convex into `model_fn`.",
         )
         # JᵀH_L J is not the gradient's derivative, so its factor J is what can be compared.
-        outputs = jax.jit(functools.partial(_float_outputs, problem))
-        tangent = derivatives.linearize(outputs, point).forward(v)
-        agrees = _matches_differences(outputs, point, v, tangent, eps)
+        agrees = all(_jacobian_agrees(term, point, v, eps) for term in problem.terms)
     yield _finding(
         "products",
         agrees,
@@ -158,21 +157,27 @@ def _findings(problem: Problem, kind: str | None) -> Iterator[Finding]:
         "differentiable itself; try `curvature='finite_difference'`. The kinks of ReLU can cause "
         "this in a Hessian too; prefer `krylax.Composite` there.",
     )
-    if problem.objective.separable:
+    if separable := [term for term in problem.terms if term.objective.separable]:
         yield _finding(
             "separable",
-            _separable(problem, point, tolerance),
+            all(_separable(term, point, tolerance) for term in separable),
             "The examples do not interact.",
             "The examples interact, as under BatchNorm or attention across the batch. Remove "
             "`separable=True` and `microbatch_size`.",
         )
 
 
-def _float_outputs(problem: Problem, point: PyTree) -> list[Array]:
-    piece = problem.batch
-    if problem.objective.is_swept(piece):
-        piece = jax.tree.map(lambda leaf: leaf[: problem.objective.microbatch_size], piece)
-    return tree.widen(list(filter(tree.is_float, jax.tree.leaves(problem.outputs(point, piece)))))
+def _jacobian_agrees(term: Term, point: PyTree, direction: PyTree, eps: float) -> bool:
+    piece = term.batch
+    if term.is_swept:
+        piece = jax.tree.map(lambda leaf: leaf[: term.objective.microbatch_size], piece)
+
+    @jax.jit
+    def outputs(x: PyTree) -> list[Array]:
+        return tree.widen(list(filter(tree.is_float, jax.tree.leaves(term.outputs(x, piece)))))
+
+    tangent = term.modes.push(outputs, point)(direction)
+    return _matches_differences(outputs, point, direction, tangent, eps)
 
 
 def check(
@@ -197,6 +202,9 @@ def check(
         False
     """
     validation.choice("curvature", curvature, CURVATURES)
-    space = ParameterSpace(with_float_leaves(params, trainable), trainable)
-    problem = problems(keywords.resolve(value_fn, kwargs, strict=True), space)[0]
-    return CheckReport(tuple(_findings(problem, curvature)))
+    space = ParameterSpace(*as_start(params, trainable))
+    with precision.full():
+        # Two builds, since each traces the loss once, and hidden state would show only then.
+        call = keywords.resolve(value_fn, kwargs, strict=True)
+        problem, twin = (problems(call, space)[0] for _ in range(2))
+        return CheckReport(tuple(_findings(problem, twin, curvature)))

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from krylax._src import lazy, sharding, tree
+from krylax._src.linalg import low_rank
 from krylax._src.tree import Operator, PyTree
 
 RANK = 16
@@ -21,7 +22,6 @@ _SKETCH_MEMORY = 0.6  # of the factors, a refresh
 _REFRESH_EVERY = 10
 _DIAGONAL_FLOOR = 0.01  # of a typical entry; keeps rarely used weights from taking huge steps
 _FACTOR_FLOOR = 0.1  # likewise, of a typical eigenvalue
-_SHIFT = 0.005  # of the sketch's norm
 _POWER = 0.5  # of each side's correlations
 
 
@@ -77,21 +77,10 @@ def _absorb(factor: Factor, side: str, matrix: Array, energy: Array) -> Factor:
     return factor._replace(sketch=factor.sketch + image, trace=factor.trace + energy)
 
 
-def _eigenpairs(factor: Factor) -> tuple[Array, Array]:
-    """The sketch's left singular pairs, from a Gram matrix that a shift keeps well conditioned.
-
-    On CPU a tall SVD would wake the BLAS threads, which then spin and starve XLA's.
-    """
-    unit, length = tree.normalize(factor.sketch)
-    shifted = unit + _SHIFT * factor.vectors
-    squares, rotation = jnp.linalg.eigh(tree.matmul(shifted.T, shifted), symmetrize_input=False)
-    singular = jnp.sqrt(jnp.maximum(squares, _SHIFT**2))
-    return tree.matmul(shifted, rotation / singular[None, :]), length * (singular - _SHIFT)
-
-
 def _refresh(factor: Factor) -> Factor:
     size, rank = factor.vectors.shape
-    vectors, values = _eigenpairs(factor)
+    rows, values = low_rank.next_subspace(factor.sketch.T, factor.vectors.T)
+    vectors = rows.T
     shares = tree.divide(size * values, factor.trace, 1.0)
     # With a full basis the vectors carry the whole scale. Otherwise the rest keeps its own.
     rest = 1 if rank == size else jnp.maximum(size - shares.sum(), 0) / (size - rank)

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from krylax._src import sharding, tree
+from krylax._src.curvature.parameters import has_few_parameters
 from krylax._src.linalg import dense
 from krylax._src.tree import PyTree
 
 SCALINGS = ("auto", "more", "relative", "uniform")
-FEW = 32  # Up to this many, parameters tend to have meanings, and units, of their own.
 _FADING = 0.5
 
 
@@ -22,7 +22,7 @@ class ScalingMemory(NamedTuple):
 def resolve(kind: str, point: PyTree) -> str:
     if kind != "auto":
         return kind
-    return "relative" if tree.size(point) <= FEW else "uniform"
+    return "relative" if has_few_parameters(point) else "uniform"
 
 
 def init(kind: str, point: PyTree) -> ScalingMemory:

@@ -3,10 +3,9 @@
 import argparse
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from experiments.common import options, plots, training
 from experiments.common.report import Report
 from experiments.data import mnist
 from experiments.problems import networks
+from experiments.problems.architectures import Autoencoder
 
 WIDTHS = {"small": (128, 64, 32, 16), "martens": (1000, 500, 250, 30)}
 BASELINES: dict[str, tuple[Callable, tuple[float, ...]]] = {
@@ -29,7 +29,6 @@ BASELINES: dict[str, tuple[Callable, tuple[float, ...]]] = {
 }
 BASELINE_BATCH = 200
 _TUNING_SHARE = 1 / 8  # of the time, for each rate
-_CONNECTIONS = 15
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,27 +39,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--weight-decay", type=float, default=2e-5, help="Martens reports 2e-5 and 0")
     add("--gradient-batch", type=options.count, default=5000, help="of hessian_free")
     add("--curvature-batch", type=options.count, default=1000, help="of hessian_free")
-
-
-def _sparse(key: Array, shape: Sequence[int], dtype: Any = jnp.float32) -> Array:
-    """Martens's initialization: each unit has 15 standard normal weights."""
-    first, second = jax.random.split(key)
-    ranks = jax.random.uniform(first, shape).argsort(axis=0)
-    return jnp.where(ranks < _CONNECTIONS, jax.random.normal(second, shape, dtype), 0)
-
-
-class Autoencoder(nn.Module):
-    """Logistic units, a linear code layer, and logits for the pixels."""
-
-    widths: Sequence[int]
-
-    @nn.compact
-    def __call__(self, x: Array) -> Array:
-        for half in (self.widths, (*self.widths[-2::-1], 784)):
-            for width in half[:-1]:
-                x = nn.sigmoid(nn.Dense(width, kernel_init=_sparse)(x))
-            x = nn.Dense(half[-1], kernel_init=_sparse)(x)
-        return x
 
 
 class _Setting(NamedTuple):

@@ -94,7 +94,7 @@ def run(args: argparse.Namespace, report: Report) -> None:
         row |= {"median digits": np.median(list(digits.values())), "failed": failed or None}
         report.row("NIST", row)
         needed = np.linspace(0, 10.5, 106)
-        solved = [sum(found >= level for found in digits.values()) for level in needed]
+        solved = np.sum(np.array(list(digits.values()))[:, None] >= needed[None, :], axis=0)
         if "kryl" in label:
             plots.curve(axes, needed, solved, label, linewidth=2.5)
         else:

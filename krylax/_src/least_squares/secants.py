@@ -55,7 +55,7 @@ def affordable(model: LocalModel) -> int:
     """About how many gradients take as long as JᵀJ, or zero if too few to be of use."""
     problem, size = model.problem, tree.size(model.point)
     saved = derivatives.saved_for_backward_pass(
-        lambda x: problem.outputs(x, problem.batch), model.point
+        lambda x: [term.outputs(x, term.batch) for term in problem.terms], model.point
     )
     entries = sum(leaf.size for leaf in saved)
     per_residual = entries * replicas.count(problem.axis_name) / problem.count
@@ -125,7 +125,9 @@ def extend(
             jnp.where(telling, jnp.concatenate([size * new[None], old[:-1]]), old)
             for new, old in ((move, walk.moves), (change, walk.changes))
         )
-        position, gradient, decrease = tree.select(better, (trial, gradient, decrease), walk[:3])
+        position, gradient, decrease = tree.select(
+            better, (trial, gradient, decrease), (walk.position, walk.gradient, walk.decrease)
+        )
         reach = jnp.where(telling, 1, _RETREAT * walk.reach)
         direction = -reach * _inverse_times(moves, changes, gradient)
         return _Walk(

@@ -1,0 +1,1 @@
+"""The experiments of the four sources, one command a file."""

@@ -1,0 +1,81 @@
+"""How far `whitened_descent` goes: a budget for ½ δᵀCδ, in the loss's own units.
+
+The budget is built from differences of the loss alone, so neither its units nor a constant in it
+matter.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from krylax._src import tree
+from krylax._src.tree import PyTree
+
+_SHARE = 0.03  # of the loss's fall so far
+_MOST = 5.0  # times the loss's change from one step to the next
+_LARGEST_RATE = 0.04
+_WARM_UP = 20
+_WILD = 10.0  # A change counts for at most this many usual ones.
+_SETTLING = 8  # steps in which the estimates are replaced, not averaged
+
+
+class Pace(NamedTuple):
+    first: Array  # the first loss
+    last: Array
+    recent: Array  # the mean loss over about 10 steps
+    past: Array  # and over about 50
+    jitter: Array  # the mean change of the loss from one step to the next
+    bend: Array  # uᵀCu for the direction u
+    greedy: Array  # what a line search along u would gain on its batch
+    caution: Array  # the log of what a rising loss has divided the rate by
+
+
+def start(like: PyTree) -> Pace:
+    return Pace(*(tree.scalar(0, like) for _ in Pace._fields))
+
+
+def is_settling(steps: Array) -> Array:
+    return steps < _SETTLING
+
+
+def follow(pace: Pace, value: Array, steps: Array) -> Pace:
+    """Takes in a batch's loss, after `steps` earlier ones."""
+    usual = pace.jitter + pace.greedy
+    limit = jnp.where(usual > 0, _WILD * usual, jnp.inf)
+    value = jnp.minimum(value, pace.last + limit)
+    change = jnp.abs(value - pace.last)
+    jitter = pace.jitter + 0.1 * (jnp.minimum(change, limit) - pace.jitter)
+    recent, past = (
+        mean + speed * (value - mean) for mean, speed in ((pace.recent, 0.1), (pace.past, 0.02))
+    )
+    rising = recent - past > jitter
+    caution = jnp.clip(pace.caution + jnp.where(rising, 0.1, -0.02).astype(value.dtype), 0, 5)
+    following = pace._replace(last=value, recent=recent, past=past, jitter=jitter, caution=caution)
+    # The lower of the first two losses is the reference, in case one is wild.
+    first = jnp.where(steps == 0, value, jnp.minimum(pace.first, value))
+    anew = pace._replace(first=first, last=first, recent=first, past=first)
+    return tree.select(steps < 2, anew, following)
+
+
+def measured(pace: Pace, bend: Array, slope: Array, steps: Array) -> Pace:
+    """Takes in uᵀCu and gᵀu. A geometric mean, of bounded changes, outvotes a wild batch."""
+
+    def blended(old: Array, new: Array) -> Array:
+        smooth = old * jnp.clip(tree.divide(new, old), 1 / 30, 30) ** 0.3
+        return jnp.where(is_settling(steps) | (old == 0), new, smooth)
+
+    bend = jnp.abs(bend)
+    # Without curvature, a line search would go as far as it may.
+    length = jnp.minimum(tree.divide(jnp.abs(slope), bend, jnp.inf), 1)
+    greedy = blended(pace.greedy, 0.5 * length * jnp.abs(slope))
+    return pace._replace(bend=blended(pace.bend, bend), greedy=greedy)
+
+
+def rate(pace: Pace, steps: Array) -> Array:
+    """The η at which ½ η² uᵀCu meets the budget."""
+    fall = jnp.maximum(pace.first - pace.recent, pace.greedy)
+    budget = jnp.minimum(_SHARE * fall, _MOST * pace.jitter + _SHARE * pace.greedy)
+    found = jnp.sqrt(tree.divide(2 * budget, pace.bend, jnp.where(budget > 0, jnp.inf, 0)))
+    warm_up = jnp.minimum((steps.astype(found.dtype) + 1) / _WARM_UP, 1)
+    return jnp.minimum(found, _LARGEST_RATE) * warm_up * jnp.exp(-pace.caution)

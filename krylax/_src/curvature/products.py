@@ -1,0 +1,177 @@
+"""Products with a problem's curvature: the Hessian or the Gauss-Newton matrix."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from krylax._src import backend, tree
+from krylax._src.curvature import batches, derivatives
+from krylax._src.curvature.objectives import LeastSquares, Plain
+from krylax._src.curvature.problem import Problem
+from krylax._src.curvature.term import Term
+from krylax._src.linalg.halves import Halves, added, undivided
+from krylax._src.tree import Operator, PyTree
+
+CURVATURES = (None, "hessian", "gauss_newton", "finite_difference")
+_ENTRIES_AT_ONCE = 2**22  # of per-example gradients
+
+
+def require_supported(problem: Problem, kind: str | None) -> None:
+    if kind == "gauss_newton" and problem.has_plain_term:
+        raise ValueError(
+            "Gauss-Newton curvature must know where the model ends and the loss begins. Write "
+            "the loss as `krylax.Composite` or `krylax.LeastSquares`."
+        )
+
+
+def may_be_indefinite(problem: Problem, kind: str | None) -> bool:
+    return kind in ("hessian", "finite_difference") or problem.has_plain_term
+
+
+def is_narrow(problem: Problem) -> bool:
+    """Whether the model computes in 16 bits."""
+    return problem.space.eps > tree.eps(problem.space.point)
+
+
+def has_halves(problem: Problem, kind: str | None) -> bool:
+    """Whether vᵀCv needs no backward pass, as with Gauss-Newton curvature in full precision."""
+    return not may_be_indefinite(problem, kind) and not is_narrow(problem)
+
+
+def cheapest_hessian(problem: Problem) -> tuple[str, float]:
+    """The kind of curvature to judge a minimum by, and its relative error.
+
+    A model that lacks a mode usually holds a solver, whose second derivative is slow to compile
+    if it exists at all.
+    """
+    eps = tree.eps(problem.space.point)
+    if all(
+        term.modes.forward and term.modes.reverse and term.modes.second for term in problem.terms
+    ):
+        return "hessian", eps
+    return "finite_difference", eps ** (2 / 3)
+
+
+def operator(problem: Problem, point: PyTree, kind: str | None) -> Operator:
+    """`v -> Cv` at `point`."""
+    space = problem.space
+    if kind == "finite_difference":
+        return derivatives.finite_difference(problem.gradient, point, space.eps, space.stencil)
+    require_supported(problem, kind)
+    parts = [
+        term.prepare(functools.partial(_product, term, term.own(point), kind), weighted=True)
+        for term in problem.terms
+    ]
+    if is_narrow(problem):
+        parts = list(map(_at_unit_scale, parts))
+    if problem.is_regularized:
+        parts.append(derivatives.hessian(problem.penalty, point))
+    return lambda vector: tree.add_all(part(vector) for part in parts)
+
+
+def halves(problem: Problem, point: PyTree) -> Halves:
+    """The Gauss-Newton product, cut before its backward pass. No batch may be swept."""
+    parts = [_halves_of(term, term.own(point)) for term in problem.terms]
+    if problem.is_regularized:
+        parts.append(undivided(derivatives.hessian(problem.penalty, point)))
+    return added(parts)
+
+
+def quadratic_form(problem: Problem, point: PyTree, vector: PyTree) -> Array:
+    """vᵀCv for the Gauss-Newton matrix, from a forward pass of its own."""
+
+    def of_piece(term: Term, piece: PyTree) -> Array:
+        def form() -> Array:
+            return _factors(term, term.own(point), piece).push(term.own(vector))[0]
+
+        return backend.fast_convolutions(form)()
+
+    bend = tree.add_all(
+        term.reduce(functools.partial(of_piece, term), weighted=True) for term in problem.terms
+    )
+    if not problem.is_regularized:
+        return bend
+    return bend + tree.dot(vector, derivatives.hessian(problem.penalty, point)(vector))
+
+
+def squared_gradients(problem: Problem, point: PyTree) -> PyTree:
+    """The squared gradients of the examples' losses, reduced as the losses are."""
+    if not problem.is_separable:
+        raise ValueError(
+            "Per-example gradients need `krylax.Composite` or `krylax.LeastSquares` with "
+            "`separable=True`. For other losses use `krylax.preconditioners.diagonal()`."
+        )
+
+    def squares(term: Term, piece: PyTree) -> PyTree:
+        gradient = functools.partial(term.modes.grad(term.loss), term.own(point))
+        return jax.tree.map(lambda g: jnp.sum(g * g, axis=0), term.for_example(gradient, piece))
+
+    def in_chunks(term: Term, piece: PyTree) -> PyTree:
+        rows = max(1, _ENTRIES_AT_ONCE // tree.size(point))
+        return batches.Pieces(piece, rows).sum(functools.partial(squares, term))
+
+    return tree.add_all(term.reduce(functools.partial(in_chunks, term)) for term in problem.terms)
+
+
+class _Factors(NamedTuple):
+    """The Gauss-Newton matrix JᵀH_L J of one piece of a batch."""
+
+    forward: Operator
+    loss_curvature: Operator
+    backward: Operator
+
+    def push(self, vector: PyTree) -> tuple[Array, PyTree]:
+        """vᵀCv, and what `backward` turns into Cv."""
+        change = self.forward(vector)
+        pull = self.loss_curvature(change)
+        return tree.dot(change, pull), pull
+
+
+def _factors(term: Term, point: PyTree, piece: PyTree) -> _Factors:
+    leaves, structure = jax.tree.flatten(term.outputs(point, piece))
+
+    def float_outputs(x: PyTree) -> list[Array]:
+        return list(filter(tree.is_float, jax.tree.leaves(term.outputs(x, piece))))
+
+    def loss_of(floats: list[Array]) -> Array:
+        remaining = iter(floats)
+        merged = [next(remaining) if tree.is_float(leaf) else leaf for leaf in leaves]
+        losses = term.objective.losses(jax.tree.unflatten(structure, merged), piece)
+        return term.weight * tree.total(losses)
+
+    floats, forward, backward = term.modes.linearize(float_outputs, point)
+    if isinstance(term.objective, LeastSquares):
+        return _Factors(forward, lambda u: tree.cast_like(tree.scale(term.weight, u), u), backward)
+    return _Factors(forward, derivatives.hessian(loss_of, floats), backward)
+
+
+def _product(term: Term, point: PyTree, kind: str | None, piece: PyTree) -> Operator:
+    if kind == "hessian" or isinstance(term.objective, Plain):
+        return term.modes.hessian(lambda x: term.weighted_loss(x, piece), point)
+    forward, loss_curvature, backward = _factors(term, point, piece)
+    return lambda vector: backward(loss_curvature(forward(vector)))
+
+
+def _halves_of(term: Term, point: PyTree) -> Halves:
+    factors = _factors(term, point, term.batch)
+    push = backend.fast_in_loops(factors.push, point)
+    backward = backend.fast_in_loops(factors.backward, factors.push(point)[1])
+
+    def begin(vector: PyTree) -> tuple[Array, PyTree]:
+        bend, pull = push(term.own(vector))
+        return term.reduce(lambda _: bend, weighted=True), pull
+
+    return Halves(begin, lambda pull: term.reduce(lambda _: backward(pull), weighted=True))
+
+
+def _at_unit_scale(product: Operator) -> Operator:
+    """Keeps a vector of any size within the narrow range of a 16-bit model."""
+
+    def scaled(vector: PyTree) -> PyTree:
+        unit, length = tree.normalize(vector)
+        return tree.scale(length, product(unit))
+
+    return scaled

@@ -1,0 +1,103 @@
+"""Drawing training points where the residuals are large."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from krylax._src import tree, validation
+from krylax._src.curvature import batches, keywords
+from krylax._src.curvature.objectives import LeastSquares, Plain
+from krylax._src.curvature.sums import Part, Sum
+from krylax._src.tree import PyTree
+
+
+def _row_losses(part: Part, params: PyTree, rows: int) -> Array:
+    objective = part.objective
+
+    def losses(piece: PyTree) -> list[Array]:
+        outputs = objective.run(params, piece, part.kwargs)[0]
+        return jax.tree.leaves(objective.losses(outputs, piece))
+
+    if objective.separable:
+        examples = jax.tree.map(lambda leaf: jnp.asarray(leaf)[:, None], part.batch)
+        at_once = min(objective.microbatch_size or rows, rows)
+        return jax.lax.map(lambda one: tree.total(losses(one)), examples, batch_size=at_once)
+    found = losses(part.batch)
+    if isinstance(objective, Plain) or any(leaf.shape[:1] != (rows,) for leaf in found):
+        raise ValueError(
+            f"`resample` needs a residual for each of the {rows} candidates along the first axis, "
+            f"but the shapes are {[leaf.shape for leaf in found]}. Use `krylax.LeastSquares` or "
+            "`krylax.Composite`, with `separable=True`."
+        )
+    return tree.add_all(leaf.reshape(rows, -1).sum(axis=1) for leaf in found)
+
+
+def _draw(key: Array, part: Part, params: PyTree, size: Any) -> PyTree:
+    rows, size = (
+        batches.count_rows(part.batch, "`resample`"),
+        validation.static_integer("size", size),
+    )
+    if size > rows:
+        raise ValueError(f"`size` is {size}, but there are only {rows} candidates. Pass more.")
+    losses = jax.lax.stop_gradient(_row_losses(part, params, rows))
+    finite = jnp.isfinite(losses)
+    least = (
+        0 if isinstance(part.objective, LeastSquares) else jnp.min(losses, initial=0, where=finite)
+    )
+    sizes = jnp.sqrt(jnp.where(finite, losses - least, 0))
+    odds = tree.divide(sizes, jnp.mean(sizes, where=finite)) + 1
+    # The largest of these keys are a sample without replacement.
+    keys = jnp.log(odds) + jax.random.gumbel(key, (rows,), odds.dtype)
+    return batches.take(part.batch, jax.lax.top_k(jnp.where(finite, keys, -jnp.inf), size)[1])
+
+
+def resample(
+    key: Array,
+    objective: Callable,
+    params: PyTree,
+    candidates: PyTree,
+    size: int | Mapping[str, int],
+    **kwargs: Any,
+) -> PyTree:
+    """Draws `size` different rows of `candidates`, preferring those with large residuals.
+
+    A row's odds are |r| / mean |r| + 1, so about half of the rows follow the residuals and half
+    cover the rest evenly. For a `Composite`, |r| is the root of the row's loss. Rows whose residual
+    is not finite come last. It works under `jit`.
+
+    Args:
+        key: A random key.
+        objective: A `LeastSquares`, a `Composite`, or a `Sum` of those.
+        params: The current parameters.
+        candidates: A batch, usually several times as long as `size`.
+        size: The number of rows. For a `Sum`, a dict of them: a term that it leaves out keeps its
+            whole batch. A single number cuts every term that has more rows than that.
+        **kwargs: Anything else that the objective takes.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, krylax
+        >>> loss = krylax.LeastSquares(lambda w, x: w * x, separable=True)
+        >>> krylax.resample(jax.random.key(0), loss, 1.0, jnp.arange(100.0), 10).shape
+        (10,)
+    """
+    call = keywords.resolve(objective, {**kwargs, "batch": candidates}, strict=True)
+    if not isinstance(call.objective, Sum):
+        return _draw(key, call.parts[0], params, size)
+    if not isinstance(size, Mapping):
+        longest = {
+            k: max(filter(None, batches.lengths(v).values()), default=0)
+            for k, v in candidates.items()
+        }
+        size = {name: size for name, rows in longest.items() if rows > size}
+    if set(size) - set(candidates):
+        raise ValueError(f"`size` has the keys {list(size)}, but `candidates` {list(candidates)}.")
+    drawn = dict(candidates)
+    for number, (name, term) in enumerate(call.objective.terms.items()):
+        if name in size:
+            own = {k: v for k, v in kwargs.items() if keywords.takes(term, k)}
+            own_key = jax.random.fold_in(key, number)
+            drawn[name] = resample(own_key, term, params, candidates[name], size[name], **own)
+    return drawn

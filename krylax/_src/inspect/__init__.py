@@ -1,0 +1,1 @@
+"""Looking at a loss: whether it is sound, and its spectrum."""

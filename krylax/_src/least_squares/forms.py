@@ -1,0 +1,100 @@
+"""Choosing the cheapest form of a least-squares problem's system."""
+
+from typing import Any
+
+from jax import Array
+
+from krylax._src import tree
+from krylax._src.curvature.local_model import LocalModel
+from krylax._src.curvature.problem import Problem
+from krylax._src.least_squares.jacobian import Jacobian
+from krylax._src.least_squares.sketched import SketchedSystem
+from krylax._src.least_squares.system import System
+from krylax._src.least_squares.tall import GramSystem, RootSystem
+from krylax._src.least_squares.wide import WideSystem
+from krylax._src.linalg import dense
+from krylax._src.preconditioners.scaling import ScalingMemory
+
+_INSTEAD = "`krylov_dogleg()`"
+LARGEST_SIDE = 3000  # beyond which an exact factorization is rarely worth its time
+_SKETCH_SIZES = (256, 2000)
+
+
+def _is_wide(problem: Problem) -> bool:
+    plain = not problem.is_regularized and problem.axis_name is None and problem.space.box is None
+    return plain and problem.count < tree.size(problem.space.point)
+
+
+def _matrix_shape(problem: Problem, wide: bool) -> tuple[int, int]:
+    """The largest matrix that an exact solve holds."""
+    size = tree.size(problem.space.point)
+    at_once = Jacobian(problem, problem.space.point).rows_at_once
+    return problem.count if wide else max(size, at_once), size
+
+
+def suits_exact_solve(problem: Problem) -> bool:
+    wide = _is_wide(problem)
+    rows, size = _matrix_shape(problem, wide)
+    return (rows if wide else size) <= LARGEST_SIDE and rows * size <= dense.MAX_MATRIX_SIZE
+
+
+def default_sketch_size(problem: Problem) -> int | None:
+    """None unless a useful sketch fits in memory, and costs about a gradient to build."""
+    costly = [
+        term
+        for term in problem.terms
+        if not term.objective.separable and term.count > _SKETCH_SIZES[0]
+    ]
+    size = min(_SKETCH_SIZES[1], dense.MAX_MATRIX_SIZE // tree.size(problem.space.point))
+    local = problem.axis_name is None and problem.space.box is None
+    has_examples = any(term.objective.separable for term in problem.terms)
+    return size if local and has_examples and not costly and size >= _SKETCH_SIZES[0] else None
+
+
+def _require_residuals(problem: Problem) -> None:
+    if not problem.is_least_squares:
+        raise TypeError(
+            "This method needs the residuals. Write the loss as `krylax.LeastSquares(residual_fn)` "
+            "or a `krylax.Sum` of those, or use `newton()` or `krylov_dogleg()`."
+        )
+
+
+def exact(
+    model: LocalModel,
+    solver: str,
+    memory: ScalingMemory,
+    max_matrix_size: Any,
+    sample_for: Array | None = None,
+) -> System:
+    """The system in the smaller of the two spaces. `sample_for` is as in `GramSystem`."""
+    problem = model.curvature_problem
+    _require_residuals(problem)
+    wide, jacobian = (
+        _is_wide(problem) and not model.may_be_indefinite,
+        Jacobian(problem, model.point),
+    )
+    instead = _INSTEAD if problem.is_separable else f"{_INSTEAD}, declare `separable=True`"
+    dense.require_small(*_matrix_shape(problem, wide), max_matrix_size, instead)
+    if wide:
+        return WideSystem(model, jacobian, memory, solver)
+    if solver == "cholesky":
+        uniform = memory.column_norms is None
+        return GramSystem(model, jacobian, memory, sample_for if uniform else None)
+    if model.may_be_indefinite:
+        raise ValueError("QR and SVD factor J, so they need Gauss-Newton curvature.")
+    return RootSystem(model, jacobian, memory, solver)
+
+
+def sketched(
+    model: LocalModel, size: int, memory: ScalingMemory, max_matrix_size: Any, damping: Array
+) -> System:
+    problem = model.curvature_problem
+    _require_residuals(problem)
+    if problem.axis_name is not None or problem.space.box is not None or model.may_be_indefinite:
+        raise ValueError(
+            f"`sketch_size` needs Gauss-Newton curvature, and neither `bounds` nor `axis_name`. "
+            f"Use {_INSTEAD}."
+        )
+    dense.require_small(size, tree.size(model.point), max_matrix_size, _INSTEAD)
+    jacobian = Jacobian(problem, model.point)
+    return SketchedSystem(model, jacobian, memory, size, model.value + damping)

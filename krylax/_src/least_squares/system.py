@@ -1,0 +1,71 @@
+"""The damped Gauss-Newton system that the dense least-squares methods solve."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from krylax._src import sharding, tree
+from krylax._src.control.acceptance import Proposal
+from krylax._src.curvature.local_model import LocalModel
+from krylax._src.linalg import dense
+from krylax._src.preconditioners import scaling
+from krylax._src.tree import PyTree, matmul
+
+
+class Factored(NamedTuple):
+    """The system at one λ."""
+
+    z: Array  # the damped Gauss-Newton step
+    # From a step to its geodesic correction, which cancels through the same factorization the
+    # part of the residuals' change that the linearization misses.
+    correct: Callable[[Array], Array]
+
+
+class System(abc.ABC):
+    """(D⁻¹CD⁻¹ + λI) z = -D⁻¹g in the scaled step z = Dδ.
+
+    D comes from `preconditioners.scaling`. The uniform one is the root mean square of the norms
+    of J's columns, so λ never has units.
+
+    Attributes:
+        scale: D.
+        scaling_memory: What the next step's D needs.
+        gradient: D⁻¹g.
+        extent: ‖Dx‖.
+        floor: The least useful λ.
+        sound: Whether the curvature is finite.
+    """
+
+    floor: Array
+
+    def __init__(self, model: LocalModel, memory: scaling.ScalingMemory, squared_norms: Array):
+        norms = jnp.sqrt(jnp.abs(squared_norms))
+        self.model, self.sound = model, tree.all_finite(norms)
+        self.scaling_memory = scaling.update(memory, norms, model.point)
+        if memory.column_norms is None:
+            typical = tree.norm(norms) / len(norms) ** 0.5
+            self.scale = dense.usable_scale(jnp.zeros_like(norms) + typical)
+        else:
+            self.scale = scaling.diagonal(self.scaling_memory)
+        gradient, self._unflatten = sharding.ravel(model.gradient)
+        self.gradient = gradient / self.scale
+        self.extent = tree.norm(self.scale * dense.flatten(model.point))
+
+    @abc.abstractmethod
+    def bend(self, z: Array) -> Array:
+        """δᵀCδ."""
+
+    @abc.abstractmethod
+    def factor(self, damping: Array) -> Factored: ...
+
+    def step(self, z: Array) -> PyTree:
+        return self._unflatten(z / self.scale)
+
+    def moved(self, z: Array) -> PyTree:
+        return self.model.problem.space.moved(self.model.point, self.step(z))
+
+    def proposal(self, z: Array) -> Proposal:
+        return Proposal(self.step(z), -matmul(self.gradient, z), self.bend(z))

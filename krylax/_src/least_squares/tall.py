@@ -1,0 +1,160 @@
+"""The system in the parameters' space, held as JᵀJ or as a triangular root of it."""
+
+import abc
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from krylax._src import tree
+from krylax._src.control import faces
+from krylax._src.curvature import derivatives
+from krylax._src.curvature.box import Box
+from krylax._src.curvature.local_model import LocalModel
+from krylax._src.least_squares import row_sample
+from krylax._src.least_squares.jacobian import Jacobian
+from krylax._src.least_squares.secants import Coordinates
+from krylax._src.least_squares.system import Factored, System
+from krylax._src.linalg import dense
+from krylax._src.linalg.inverse_root import inverse_root
+from krylax._src.preconditioners.scaling import ScalingMemory
+from krylax._src.tree import PyTree, matmul
+
+Solve = Callable[[Array], Array]
+
+
+def penalty_matrix(model: LocalModel) -> Array:
+    return dense.symmetric_matrix(
+        derivatives.hessian(model.problem.penalty, model.point), model.point
+    )
+
+
+class _Tall(System):
+    _shifted: dense.Shifted
+    _nonlinearity: Callable[[PyTree], Array]
+
+    @abc.abstractmethod
+    def _times(self, z: Array) -> Array:
+        """D⁻¹CD⁻¹z."""
+
+    @abc.abstractmethod
+    def _on_face(self, free: Array) -> dense.Shifted:
+        """The system of the free entries, with the identity for the others."""
+
+    def _corrector(self, solve: Solve) -> Solve:
+        return lambda z: -solve(self._nonlinearity(self.moved(z)) / self.scale)
+
+    def factor(self, damping: Array) -> Factored:
+        if (box := self.model.problem.space.box) is not None:
+            return self._factor_within(box, damping)
+        solve = self._shifted.factor(damping)
+        return Factored(-solve(self.gradient), self._corrector(solve))
+
+    def _factor_within(self, box: Box, damping: Array) -> Factored:
+        def solver(free: Array) -> Solve:
+            shifted = self._on_face(free)
+            solve = shifted.factor(jnp.maximum(damping, shifted.floor))
+            return lambda b: jnp.where(free, solve(jnp.where(free, b, 0)), 0)
+
+        room = Box(*(self.scale * dense.flatten(side) for side in box.around(self.model.point)))
+        found = faces.descend(
+            room,
+            self.gradient,
+            lambda z: self._times(z) + damping * z,
+            lambda free, gradient, _: (-solver(free)(gradient), None),
+        )
+        correct = self._corrector(solver(found.free))
+        return Factored(found.step, lambda z: room.project(found.step + correct(z)) - found.step)
+
+
+class GramSystem(_Tall):
+    """Factors the curvature matrix by Cholesky's method.
+
+    Given the λ of the coming step as `sample_for`, JᵀJ may come from a sample of the examples.
+    """
+
+    def __init__(
+        self, model: LocalModel, jacobian: Jacobian, memory: ScalingMemory, sample_for: Array | None
+    ):
+        if model.may_be_indefinite:
+            matrix = dense.symmetric_matrix(model.product, model.point)
+        elif model.problem.is_regularized:
+            matrix = jacobian.gram() + penalty_matrix(model)
+        elif sample_for is not None and row_sample.is_worthwhile(model):
+            matrix = row_sample.gram(model, sample_for)
+        else:
+            matrix = jacobian.gram()
+        super().__init__(model, memory, jnp.diagonal(matrix))
+        self.matrix = dense.rescaled(matrix, self.scale)
+        self._shifted, self._nonlinearity = (
+            dense.from_matrix(self.matrix),
+            jacobian.nonlinearity_from(),
+        )
+        self.floor = self._shifted.floor
+
+    def _times(self, z: Array) -> Array:
+        return matmul(self.matrix, z)
+
+    def _on_face(self, free: Array) -> dense.Shifted:
+        return dense.from_matrix(dense.restricted(self.matrix, free))._replace(floor=self.floor)
+
+    def bend(self, z: Array) -> Array:
+        return matmul(z, self._times(z))
+
+    def inverse_root(self, damping: Array) -> Array:
+        """Z with ZᵀZ = (`matrix` + λI)⁻¹."""
+        return inverse_root(self.matrix + damping * jnp.eye(len(self.matrix), dtype=damping.dtype))
+
+    def factor_by(self, root: Array) -> Factored:
+        """`factor`, given the `inverse_root` for its λ."""
+
+        def solve(b: Array) -> Array:
+            return matmul(matmul(root, b), root)
+
+        return Factored(-solve(self.gradient), self._corrector(solve))
+
+    def whitened(self, root: Array, damping: Array) -> Coordinates:
+        """The coordinates in which the damped matrix is the identity, given its inverse root."""
+
+        def of(step: PyTree) -> Array:
+            z = self.scale * dense.flatten(step)
+            return matmul(root, self._times(z) + damping * z)
+
+        return Coordinates(
+            step=lambda u: self.step(matmul(u, root)),
+            gradient=lambda g: matmul(root, dense.flatten(g) / self.scale),
+            of=of,
+            extent=self.extent,
+        )
+
+
+def regularized_root(root: Array, penalty: Array) -> Array:
+    """A root of RᵀR plus the part of a regularizer's Hessian that is not negative."""
+    scale, values, vectors = dense.balanced_eigh(penalty)
+    rows = jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T * scale[None, :]
+    return dense.triangular_root(root, rows)
+
+
+class RootSystem(_Tall):
+    """Factors J itself by QR or SVD, which does not square its condition number."""
+
+    def __init__(self, model: LocalModel, jacobian: Jacobian, memory: ScalingMemory, solver: str):
+        root = jacobian.root()
+        if model.problem.is_regularized:
+            root = regularized_root(root, penalty_matrix(model))
+        super().__init__(model, memory, jnp.sum(root * root, axis=0))
+        self._root, self._solver = root / self.scale[None, :], solver
+        self._shifted = dense.from_root(self._root, solver)
+        self._nonlinearity, self.floor = jacobian.nonlinearity_from(), self._shifted.floor
+
+    def _times(self, z: Array) -> Array:
+        return matmul(matmul(self._root, z), self._root)
+
+    def _on_face(self, free: Array) -> dense.Shifted:
+        held = jnp.diag(jnp.where(free, 0, tree.max_abs(self._root)))
+        root = dense.triangular_root(jnp.where(free[None, :], self._root, 0), held)
+        return dense.from_root(root, self._solver)
+
+    def bend(self, z: Array) -> Array:
+        image = matmul(self._root, z)
+        return matmul(image, image)

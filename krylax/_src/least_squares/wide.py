@@ -1,0 +1,48 @@
+"""The system in the residuals' space, for fewer residuals than parameters."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from krylax._src import tree
+from krylax._src.curvature.local_model import LocalModel
+from krylax._src.least_squares.jacobian import Jacobian
+from krylax._src.least_squares.system import Factored, System
+from krylax._src.linalg import dense
+from krylax._src.preconditioners.scaling import ScalingMemory
+from krylax._src.tree import matmul
+
+
+class WideSystem(System):
+    """Holds J whole, and factors JJᵀ + λI."""
+
+    def __init__(self, model: LocalModel, jacobian: Jacobian, memory: ScalingMemory, solver: str):
+        whole = jacobian.whole()
+        super().__init__(model, memory, jnp.sum(whole * whole, axis=0))
+        self._jacobian, self._rows = jacobian, whole / self.scale[None, :]
+        self._residuals = jacobian.residuals(model.point)
+        if solver == "cholesky":
+            self._shifted = dense.from_matrix(dense.gram(self._rows.T))
+        else:
+            self._shifted = dense.from_root(dense.triangular_root(self._rows.T), solver)
+        self.floor = self._shifted.floor
+
+    def bend(self, z: Array) -> Array:
+        image = matmul(self._rows, z)
+        return matmul(image, image)
+
+    def factor(self, damping: Array) -> Factored:
+        rows, residuals, solve = self._rows, self._residuals, self._shifted.factor(damping)
+
+        def correct(z: Array) -> Array:
+            missed = self._jacobian.residuals(self.moved(z)) - residuals - matmul(rows, z)
+            return -matmul(solve(missed), rows)
+
+        # Woodbury's identity divides a difference by λ, and loses everything when λ is small.
+        # The multiple of Jᵀr in g, usually all of it, has a form that does not.
+        own, own_norm = tree.normalize(matmul(residuals, rows))
+        along = matmul(own, self.gradient)
+        rest = self.gradient - along * own
+        rounding = 100 * self.model.problem.space.eps * tree.norm(residuals) * len(own) ** 0.5
+        rest = jnp.where(tree.norm(rest) > rounding, rest, 0)
+        target = tree.divide(along, own_norm) * residuals - matmul(rows, rest) / damping
+        return Factored(-(matmul(solve(target), rows) + rest / damping), correct)

@@ -1,0 +1,29 @@
+"""The old places of classes and functions, which pickles from earlier releases name."""
+
+import importlib
+import sys
+import types
+
+_MOVED = {
+    "check": ["inspect.check"],
+    "curvature.convolutions": ["backend.convolutions"],
+    "diagnostics": ["inspect.diagnostics"],
+    "linalg.active_inference": ["preconditioners.inferred"],
+    "linalg.preconditioners": [
+        "preconditioners.diagonal",
+        "preconditioners.interface",
+        "preconditioners.nystrom",
+    ],
+    "linalg.scaling": ["preconditioners.scaling"],
+    "linalg.whitening": ["preconditioners.whitening"],
+    "minimize": ["solve.minimize", "solve.result"],
+}
+
+
+def register() -> None:
+    for old, homes in _MOVED.items():
+        alias = types.ModuleType(f"krylax._src.{old}")
+        for home in homes:
+            members = vars(importlib.import_module(f"krylax._src.{home}"))
+            vars(alias).update({k: v for k, v in members.items() if not k.startswith("__")})
+        sys.modules[alias.__name__] = alias

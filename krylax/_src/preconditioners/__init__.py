@@ -1,0 +1,1 @@
+"""Metrics and preconditioners, one kind a file."""

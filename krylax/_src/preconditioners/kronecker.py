@@ -1,0 +1,164 @@
+"""Two-sided factors for each weight matrix: the metric of `whitened_descent`, and a preconditioner.
+
+For samples Y of a matrix, the factors A and B make the rows and the columns of AYB uncorrelated and
+of equal size. Each side learns from the samples as the other has whitened them.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from krylax._src import tree, validation
+from krylax._src.linalg import dense
+from krylax._src.preconditioners import sides
+from krylax._src.preconditioners.interface import Curvature, Preconditioner
+from krylax._src.preconditioners.matrices import Stacks
+from krylax._src.tree import PyTree
+
+_LEAST_RANK, _RANK = 8, 32  # of a side too long for a full factor
+_SHORT, _LONGEST = 320, 1024
+_ROOM = 2.8  # numbers in all factors, for each parameter
+_SPARE_ROOM = 2**14  # numbers that even the smallest model can afford
+
+
+class Pair(NamedTuple):
+    """The sides of one stack. Their arrays have a leading axis for its layers."""
+
+    rows: sides.Side | None
+    columns: sides.Side | None
+
+
+def _ranks(stacks: Stacks) -> list[tuple[int, int]]:
+    """A matrix's shorter side gets a full factor. So do longer ones, while there is room."""
+
+    def rank(size: int, other: int, longest: int) -> int:
+        if size <= min(other, _LONGEST) or size <= min(longest, max(_SHORT, 2 * other)):
+            return size
+        return min(_RANK, max(other // 2, _LEAST_RANK), size // 4)
+
+    def ranks(longest: int) -> list[tuple[int, int]]:
+        return [
+            (rank(rows, columns, longest), rank(columns, rows, longest)) if is_kernel else (0, 0)
+            for rows, columns, is_kernel in stacks.kinds
+        ]
+
+    def numbers(longest: int) -> int:
+        each = zip(stacks.depths, stacks.kinds, ranks(longest), strict=True)
+        return sum(
+            2 * n * (kind.rows * left + kind.columns * right) for n, kind, (left, right) in each
+        )
+
+    size = stacks.by_kind(lambda kind: kind.rows * kind.columns).sum()
+    room = max(_ROOM * size, numbers(0) + _SPARE_ROOM)
+    lengths = {n for kind in stacks.kinds for n in (kind.rows, kind.columns) if n <= _LONGEST}
+    return ranks(max((size for size in lengths if numbers(size) <= room), default=0))
+
+
+def init(stacks: Stacks, dtype: jnp.dtype) -> list[Pair]:
+    def side(depth: int, size: int, rank: int) -> sides.Side | None:
+        if size < 2:
+            return None
+        return jax.tree.map(lambda x: x[None].repeat(depth, 0), sides.new(size, rank, dtype))
+
+    each = zip(stacks.depths, stacks.kinds, _ranks(stacks), strict=True)
+    return [Pair(side(n, k.rows, left), side(n, k.columns, right)) for n, k, (left, right) in each]
+
+
+def _by_layer(function: Callable, *stacks: Any) -> Any:
+    if len(jax.tree.leaves(stacks)[0]) > 1:
+        return jax.vmap(function)(*stacks)
+    # On CPU a batched product, even of one pair, is slower than a plain one.
+    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], stacks)))
+
+
+def _half(side: sides.Side | None, x: Array, transposed: bool) -> Array:
+    return x if side is None else side.whiten(x, transposed)
+
+
+def _unit(x: Array) -> Array:
+    """Scaled to a root mean square of one, unless it is zero."""
+    return x * inverse_size(jnp.mean(x * x))
+
+
+def inverse_size(mean_square: Array) -> Array:
+    return jnp.where(mean_square == 0, 0, jax.lax.rsqrt(mean_square))
+
+
+def absorb(factors: list[Pair], sample: list[Array]) -> list[Pair]:
+    """Adds a sample, whose entries must be of moderate size, to the covariances."""
+
+    def absorb_one(pair: Pair, x: Array) -> Pair:
+        # Every sample counts the same, so a wild one cannot take over.
+        return Pair(
+            pair.rows and pair.rows.absorb(_unit(_half(pair.columns, x, True)), False),
+            pair.columns and pair.columns.absorb(_unit(_half(pair.rows, x, False)), True),
+        )
+
+    return [_by_layer(absorb_one, *both) for both in zip(factors, sample, strict=True)]
+
+
+def refresh(factors: list[Pair]) -> list[Pair]:
+    """Brings the roots up to date with the covariances."""
+    return [Pair(*(side and _by_layer(type(side).refresh, side) for side in p)) for p in factors]
+
+
+def whiten(factors: list[Pair], stacks: list[Array]) -> list[Array]:
+    """AXB for each matrix X."""
+
+    def whiten_one(pair: Pair, x: Array) -> Array:
+        return _half(pair.columns, _half(pair.rows, x, False), True)
+
+    return [_by_layer(whiten_one, *both) for both in zip(factors, stacks, strict=True)]
+
+
+class KroneckerState(NamedTuple):
+    factors: list[Pair]
+    levels: Array  # of each layer's whitened curvature
+    gains: Array  # what whitening does to each layer of a random vector, and so to the damping
+    draws: Array
+
+
+def kronecker(*, num_probes: int = 2, seed: int = 0) -> Preconditioner:
+    """The two-sided factors of `whitened_descent`, learned from curvature products.
+
+    For random v, the product Cv has covariance C², so the factors that whiten it approximate C⁻¹
+    on each weight matrix. It suits networks, on large or full batches.
+
+    Args:
+        num_probes: Products spent a step. The factors are decomposed once a step.
+        seed: Seeds the probes.
+    """
+    validation.integer("num_probes", num_probes)
+
+    def start(point: PyTree) -> KroneckerState:
+        stacks, dtype = Stacks(point), tree.working_dtype(point)
+        blank = jnp.zeros(len(stacks.leaf_of), dtype)
+        return KroneckerState(init(stacks, dtype), blank, blank + 1, jnp.uint32(0))
+
+    def update(state: KroneckerState, curvature: Curvature) -> tuple[KroneckerState, int]:
+        stacks = Stacks(curvature.point)
+
+        def learn(number: Array, carry: tuple) -> tuple:
+            key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), state.draws), number)
+            probe = tree.random_like(key, curvature.point, jax.random.rademacher)
+            image = stacks.gather(curvature.product(probe))
+            sample = stacks.scale(tree.divide(1.0, stacks.means(image, jnp.abs)), image)
+            return absorb(carry[0], sample), stacks.gather(probe), image
+
+        zeros = tree.zeros_like(stacks.gather(curvature.point))
+        factors, *last = jax.lax.fori_loop(0, num_probes, learn, (state.factors, zeros, zeros))
+        factors = refresh(factors)
+        gains, levels = (stacks.means(whiten(factors, x), jnp.abs) for x in last)
+        return KroneckerState(factors, levels, gains, state.draws + jnp.uint32(1)), num_probes
+
+    def apply(state: KroneckerState, vector: PyTree, damping: Array) -> PyTree:
+        stacks, inverse = (
+            Stacks(vector),
+            1 / dense.usable_scale(state.levels + damping * state.gains),
+        )
+        return stacks.scatter(stacks.scale(inverse, whiten(state.factors, stacks.gather(vector))))
+
+    return Preconditioner(start, update, apply)

@@ -1,0 +1,1 @@
+"""`minimize`, and what it adds to the optimizers."""
