@@ -31,14 +31,18 @@ nav:
   - Choosing an optimizer: choosing.md
   - Objectives and curvature: objectives.md
   - Methods:
+      - Whitened descent: methods/whitened-descent.md
       - Adaptive Krylov: methods/adaptive-krylov.md
       - Krylov subspace descent: methods/krylov-subspace.md
       - Trust regions: methods/trust-regions.md
+      - minimize: methods/minimize.md
       - Hessian-free: methods/hessian-free.md
       - Inferred preconditioner: methods/inferred-preconditioner.md
   - Recipes:
       - optax, sweeps and checkpoints: recipes/optax.md
       - Flax and Equinox: recipes/frameworks.md
+      - Curve fitting: recipes/curve-fitting.md
+      - Physics-informed networks: recipes/physics.md
       - Many devices: recipes/devices.md
       - Solvers and diagnostics: recipes/linear-algebra.md
   - Coming from other libraries: migrating.md

@@ -17,6 +17,7 @@ EXPERIMENTS = {
     "noisy-bowl": "the same with noise, and the adaptive batch size (their figure 4)",
     "parity": "iterative and direct doglegs (Mizutani and Demmel, figure 2)",
     "nist": "the 27 certified regressions, beside scipy and optimistix",
+    "cutest": "the CUTEst problems, beside scipy and optimistix; it resumes after a stop",
     "valley": "gradient descent, Newton, CG and Hessian-free on two valleys",
     "autoencoder": "Hessian-free on the MNIST deep autoencoder (Martens)",
     "preconditioners": "the products that each preconditioner saves",
@@ -28,7 +29,7 @@ EXPERIMENTS = {
     "benchmark": "krylax against its peers, on the clock",
     "soak": "100,000 noisy steps with injected faults",
 }
-_BENCHMARKS = ("benchmark", "nist", "products", "soak")
+_BENCHMARKS = ("benchmark", "cutest", "nist", "products", "soak")
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:

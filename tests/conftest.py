@@ -1,11 +1,12 @@
+import importlib.metadata
 import os
 from pathlib import Path
 
 # Compilation dominates these tests, so XLA is told to do the least of it.
-os.environ["XLA_FLAGS"] = (
-    "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0 "
-    + os.environ.get("XLA_FLAGS", "")
-)
+FLAGS = ["--xla_force_host_platform_device_count=4", "--xla_backend_optimization_level=0"]
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # An unknown flag is fatal.
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Idle BLAS threads spin, and starve the other workers.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".cache/jax"))
@@ -19,6 +20,12 @@ import pytest  # noqa: E402
 def x64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture
+def back_end(monkeypatch):
+    """For tests of the optimizations themselves, whatever the setting and the JAX."""
+    monkeypatch.setenv("KRYLAX_BACKEND", "on")
 
 
 @pytest.fixture

@@ -26,18 +26,22 @@ HAS_UNITS = dict.fromkeys(
     ("preconditioned_sgd", SCALER, "stochastic_meta_descent"), "its rate has the loss's units"
 )
 BLIND = {SCALER: "it never sees the final step"}
+UNTRIED = {"whitened_descent": "it does not try its steps"}
+WARM_UP = dict.fromkeys(NAMES, 0) | {"whitened_descent": 20}  # steps
+# `make test` holds these to the suites, and `make test-slow` the others.
+FEATURED = ("levenberg_marquardt", "whitened_descent")
 
 
 def every_optimizer(*exemptions):
     reasons = {name: why for group in exemptions for name, why in group.items()}
+
+    def marks(name):
+        if name in reasons:
+            return pytest.mark.skip(reason=f"{name}: {reasons[name]}")
+        return () if name in FEATURED else pytest.mark.slow
+
     return pytest.mark.parametrize(
-        "name",
-        [
-            pytest.param(name, marks=pytest.mark.skip(reason=f"{name}: {reasons[name]}"))
-            if name in reasons
-            else name
-            for name in NAMES
-        ],
+        "name", [pytest.param(name, marks=marks(name)) for name in NAMES]
     )
 
 

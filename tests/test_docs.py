@@ -6,6 +6,7 @@ import pkgutil
 import re
 from pathlib import Path
 
+import jax
 import pytest
 
 import krylax
@@ -29,9 +30,18 @@ def without(sign, diff):
     return "\n".join(line[1:] for line in diff.splitlines() if not line.startswith(sign))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_page(page, tmp_path, monkeypatch, all_devices):
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(
+            p, id=p.name, marks=pytest.mark.core if p.name == "README.md" else pytest.mark.slow
+        )
+        for p in PAGES
+    ],
+)
+def test_page(page, tmp_path, monkeypatch, all_devices, request):
     monkeypatch.chdir(tmp_path)
+    request.addfinalizer(lambda: jax.config.update("jax_enable_x64", False))
     names = {"__name__": __name__}
     for kind, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if kind == "diff":
@@ -41,5 +51,6 @@ def test_page(page, tmp_path, monkeypatch, all_devices):
 
 
 @pytest.mark.parametrize("example", DOCSTRINGS, ids=lambda test: test.name.split(".")[-1])
+@pytest.mark.slow
 def test_docstring(example):
     assert doctest.DocTestRunner().run(example).failed == 0

@@ -4,17 +4,25 @@ import ast
 import dataclasses
 import inspect
 import json
+import pickle
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import krylax
 import krylax.flax
 
+pytestmark = pytest.mark.core
 ROOT = Path(__file__).parents[1]
 RELEASED = Path(__file__).parent / "fixtures" / "signatures.json"
 MODULES = (krylax, krylax.diagnostics, krylax.flax, krylax.linalg, krylax.preconditioners)
-LAYERS = ["curvature", "linalg", "control", "optimizers"]
+LAYERS = [
+    *("backend", "tree", "validation", "status", "lazy", "sharding", "linalg", "curvature"),
+    *("preconditioners", "control", "least_squares", "optimizers", "inspect", "solve", "moved"),
+]
+SCREEN = 50  # lines
 
 
 def describe(member):
@@ -70,9 +78,45 @@ def test_no_private_module_of_another_package_is_imported():
 
 
 def test_imports_point_down():
-    for level, layer in enumerate(LAYERS):
-        above = [*LAYERS[level + 1 :], "minimize", "diagnostics", "check", "stationarity"]
-        paths = list(ROOT.glob(f"krylax/_src/{layer}/*.py"))
-        assert paths
-        for name in (name for path in paths for name in imports(path)):
-            assert not name.startswith(tuple(f"krylax._src.{other}" for other in above)), name
+    source = ROOT / "krylax" / "_src"
+    paths = [path for path in source.rglob("*.py") if path != source / "__init__.py"]
+    layer_of = {path: path.relative_to(source).parts[0].removesuffix(".py") for path in paths}
+    assert set(layer_of.values()) == set(LAYERS)
+    for path, layer in layer_of.items():
+        used = {name.split(".")[2] for name in imports(path) if name.startswith("krylax.")}
+        assert used <= set(LAYERS[: LAYERS.index(layer) + 1]), path
+
+
+@pytest.mark.parametrize("layer", ["optimizers", "solve"])
+def test_each_function_fits_a_screen(layer):
+    trees = [
+        ast.parse(p.read_text(encoding="utf-8")) for p in ROOT.glob(f"krylax/_src/{layer}/*.py")
+    ]
+    functions = [node for t in trees for node in ast.walk(t) if isinstance(node, ast.FunctionDef)]
+    assert functions
+    for function in functions:
+        first = function.body[min(bool(ast.get_docstring(function)), len(function.body) - 1)]
+        assert function.end_lineno - first.lineno < SCREEN, function.name
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "now"),
+    [
+        ("minimize", "Result", krylax.Result),
+        ("minimize", "ResultWithHistory", krylax.ResultWithHistory),
+        ("check", "CheckReport", krylax.CheckReport),
+        ("diagnostics", "Eigenpairs", krylax.diagnostics.Eigenpairs),
+        (
+            "linalg.preconditioners",
+            "DiagonalState",
+            type(krylax.preconditioners.diagonal().init(0.0)),
+        ),
+        (
+            "linalg.preconditioners",
+            "NystromState",
+            type(krylax.preconditioners.nystrom().init(0.0)),
+        ),
+    ],
+)
+def test_a_pickle_finds_a_class_by_its_released_path(module, name, now):
+    assert pickle.loads(f"ckrylax._src.{module}\n{name}\n.".encode()) is now

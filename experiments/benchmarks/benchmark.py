@@ -4,23 +4,32 @@ import argparse
 
 import jax
 
-from experiments.benchmarks import fits, full_batch, steps, stochastic
+from experiments.benchmarks import fits, full_batch, networks, physics, steps, stochastic
 from experiments.common import options, peers, training
 from experiments.common.report import Report
+from experiments.problems.physics import EQUATIONS
+from experiments.problems.tasks import TASKS
 
 ROWS = {
+    "networks": networks.networks,
+    "transformer-step": networks.transformer_step,
     "streams": stochastic.streams,
     "mnist": stochastic.mnist,
-    "physics": full_batch.physics_informed,
+    "physics": physics.physics_informed,
+    "sum": physics.sum_against_mask,
     "regression": full_batch.regression,
     "large-fit": fits.large_fit,
     "small-fits": fits.small_fits,
+    "bounded-fits": fits.bounded_fits,
+    "first-answer": fits.first_answer,
     "somax": steps.somax,
     "overhead": steps.overhead,
     "compilation": steps.compilation,
     "scaling": steps.scaling,
 }
-_NEEDS = {"large-fit": "optimistix", "small-fits": "optimistix", "somax": "somax"}
+_NEEDS = dict.fromkeys(("large-fit", "small-fits", "first-answer"), "optimistix") | {
+    "somax": "somax"
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +38,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--rows", nargs="+", choices=ROWS, default=list(ROWS), help="of the table")
     add("--runs", type=options.count, default=5, help="seeds in a race")
     add("--time-scale", type=options.positive, default=1.0, help="multiplies every time limit")
+    add("--tasks", nargs="+", choices=TASKS, default=list(TASKS), help="of the row networks")
+    add("--equations", nargs="+", choices=EQUATIONS, default=list(EQUATIONS), help="of physics")
+    methods = list(physics.METHODS)
+    add("--physics-methods", nargs="+", choices=methods, default=methods, help="of that row")
+    add("--float32", action="store_true", help="in that row")
 
 
 def run(args: argparse.Namespace, report: Report) -> None:
@@ -38,4 +52,5 @@ def run(args: argparse.Namespace, report: Report) -> None:
     for name in training.progress(args.rows, "benchmark"):
         ROWS[name](args, report)
         jax.clear_caches()
-    report.tables["Summary"] = report.tables.pop("Summary")  # printed last
+    if "Summary" in report.tables:
+        report.tables["Summary"] = report.tables.pop("Summary")  # printed last

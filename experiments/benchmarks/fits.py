@@ -88,3 +88,68 @@ def small_fits(args: argparse.Namespace, report: Report) -> None:
     scoreboard.score(
         report, "10,000 small fits", "speed against optimistix", speed, "> 1", speed > 1
     )
+
+
+def _decay(p: Any, t: Any, xp: Any = jnp) -> Any:
+    return p[0] * xp.exp(-p[1] * t) + p[2]
+
+
+@jax.enable_x64()
+def bounded_fits(args: argparse.Namespace, report: Report) -> None:
+    """A third of the true offsets lie outside the bounds."""
+    random, bounds = np.random.default_rng(args.seed), ([0, 0, 0], [10, 10, 10])
+    truth = random.uniform([1, 0.5, -0.5], [3, 3, 1], (10_000, 3))
+    data = _decay(truth.T[:, :, None], _TIMES[None], np) + 0.02 * random.normal(size=(10_000, 32))
+    loss = krylax.LeastSquares(lambda p, y: _decay(p, _TIMES) - y)
+
+    def fit(y: Array) -> tuple:
+        result = krylax.minimize(loss, jnp.ones(3), batch=y, bounds=bounds, rtol=1e-8)
+        return result, krylax.standard_errors(loss, result.params, batch=y, bounds=bounds)
+
+    def model(t: np.ndarray, *p: float) -> np.ndarray:
+        return _decay(p, t, np)
+
+    solvers, compile_seconds = _compiled({OURS: jax.vmap(fit)}, data)
+    seconds, found = training.interleaved({OURS: (solvers[OURS], data)}, 3)
+    some = data[::20]  # The loop's time is proportional to its length.
+    theirs, loop = training.timed(
+        lambda: [
+            scipy.optimize.curve_fit(model, _TIMES, y, np.ones(3), bounds=bounds)[0] for y in some
+        ]
+    )
+    result, speed = found[OURS][0], 20 * loop / seconds[OURS]
+    row = {
+        "seconds": seconds[OURS],
+        "compile, s": compile_seconds[OURS],
+        "successes": int(result.success.sum()),
+    }
+    gap = np.abs(result.params[::20] - np.array(theirs)).max()
+    report.row("10,000 bounded fits with errors", row | {"largest gap to curve_fit": gap})
+    scoreboard.score(
+        report, "10,000 bounded fits", "speed against curve_fit", speed, "≥ 20", speed >= 20
+    )
+
+
+def first_answer(args: argparse.Namespace, report: Report) -> None:
+    """An eager fit of three parameters, once both libraries have loaded what they need."""
+    optx, t = peers.require("optimistix"), jnp.asarray(_TIMES)
+    solver, start = optx.LevenbergMarquardt(rtol=1e-5, atol=1e-5), jnp.ones(3)
+    ys = [_decay((size, 2, 1), t) for size in range(2, 9)]
+    jax.block_until_ready(jnp.linalg.qr(jnp.eye(5)))
+
+    def residuals(p: Array, y: Array) -> Array:
+        return _decay(p, t) - y
+
+    loss = krylax.LeastSquares(residuals)
+    peer = training.timed(lambda: optx.least_squares(residuals, solver, start, ys[0]).value)[1]
+    first, *later = (
+        training.timed(lambda y: krylax.minimize(loss, start, batch=y), y)[1] for y in ys
+    )
+    report.row(
+        "Seconds for an eager fit", {"optimistix": peer, "first": first, "again": np.median(later)}
+    )
+    ratio, gain = first / peer, first / np.median(later)
+    scoreboard.score(
+        report, "eager fit", "first call over optimistix's", ratio, "≤ 1.5", ratio <= 1.5
+    )
+    scoreboard.score(report, "eager fit", "first call over a later one", gain, "≥ 50", gain >= 50)

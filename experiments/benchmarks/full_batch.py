@@ -17,7 +17,7 @@ from experiments.benchmarks import race, scoreboard
 from experiments.common import peers
 from experiments.common.report import Report
 from experiments.data import sarcos
-from experiments.problems import networks, physics
+from experiments.problems import networks
 from experiments.problems.parity import Parity
 
 OURS = "levenberg_marquardt"  # what `minimize` picks for these
@@ -85,18 +85,6 @@ def _race(
         row["compile, s"] = runners[name].compile_seconds if name in runners else None
         report.row("Full batch", row | {"setting": setting if name == "L-BFGS" else None})
     return curves
-
-
-@jax.enable_x64()
-def physics_informed(args: argparse.Namespace, report: Report) -> None:
-    seconds, races = 6 * args.time_scale, {}
-    for title, equation in physics.EQUATIONS.items():
-        course = race.Course(equation.loss(), physics.init, equation.points(), equation.error)
-        races[title] = curves = _race(args, report, title, course, seconds)
-        peer, ours = (np.median([c.value_at(seconds) for c in runs]) for runs in curves.values())
-        gain = peer / ours
-        scoreboard.score(report, title, "L-BFGS's error over ours", gain, "≥ 100", gain >= 100)
-    scoreboard.draw(report, "physics", races, "relative error")
 
 
 def regression_courses(args: argparse.Namespace) -> dict[str, race.Course]:

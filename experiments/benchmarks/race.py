@@ -39,7 +39,7 @@ class Curve(NamedTuple):
         return float(np.nan_to_num(self.values[index], nan=np.inf))
 
 
-def _lbfgs_step(loss: Callable, optimizer: Any) -> training.Step:
+def lbfgs_step(loss: Callable, optimizer: Any) -> training.Step:
     """Reuses the line search's last value and gradient, as optax recommends."""
 
     def step(carry: training.Carry, batch: Any) -> tuple[training.Carry, Array]:
@@ -99,7 +99,7 @@ class Runner:
             def schedule(count: Array) -> Array:
                 return rate * (0.5 + 0.5 * jnp.cos(jnp.pi * jnp.minimum(count * pace, 1)))
 
-            step = (_lbfgs_step if lbfgs else training.make_step)(course.loss, make(schedule))
+            step = (lbfgs_step if lbfgs else training.make_step)(course.loss, make(schedule))
             return jax.lax.fori_loop(
                 0, steps, lambda _, x: _take_step(step, data, batch_size, x), at
             )

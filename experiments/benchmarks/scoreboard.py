@@ -16,8 +16,11 @@ def score(report: Report, work: str, measure: str, value: Any, target: str, held
 
 def draw(report: Report, name: str, races: dict[str, dict[str, list[Curve]]], measure: str) -> None:
     """A panel for each race, and a line for each seed."""
-    figure, panels = plots.panels(len(races))
-    for axes, (title, entrants) in zip(panels, races.items(), strict=True):
+    columns = min(len(races), 4)
+    figure, panels = plots.panels(columns, -(-len(races) // columns))
+    for unused in panels[len(races) :]:
+        unused.remove()
+    for axes, (title, entrants) in zip(panels, races.items(), strict=False):
         report.figures[title] = entrants
         for label, curves in entrants.items():
             for number, curve in enumerate(curves):

@@ -18,6 +18,7 @@ class Dataset(NamedTuple):
     certified: np.ndarray
     x: np.ndarray  # a row for each predictor
     y: np.ndarray
+    errors: np.ndarray  # the certified standard deviations
 
 
 def parse(file: files.File) -> Dataset:
@@ -38,7 +39,7 @@ def parse(file: files.File) -> Dataset:
         raise file.wrong("one of its tables is cut short or holds text") from error
     if len(values) != 4 or table.shape[1:] != (int(promised[1]),):
         raise file.wrong(f"it does not hold the {promised[1]} observations that it announces")
-    return Dataset(values[:2], values[2], table[1:], table[0])
+    return Dataset(values[:2], values[2], table[1:], table[0], values[3])
 
 
 def load(names: Sequence[str], data_dir: Path | None = None) -> dict[str, Dataset]:

@@ -34,7 +34,11 @@ def load(data_dir: Path | None = None) -> tuple[np.ndarray, np.ndarray, str]:
     test = _rows(sources.obtain("SARCOS", [TEST], [DOWNLOAD], data_dir)[TEST])
     folder = sources.chosen_folder(data_dir) or sources.cache() / "sarcos"
     if found := files.find(folder, [TRAIN]):
-        return _rows(found[TRAIN]), test, "the published training and test files"
+        # The published training file holds most of the test rows too.
+        train, held_out = _rows(found[TRAIN]), {tuple(row[:21]) for row in test}
+        shared = np.array([tuple(row[:21]) in held_out for row in train])
+        note = f"the published files, without the {shared.sum():,} training rows in the test file"
+        return train[~shared], test, note
     test = np.random.default_rng(0).permutation(test)
     cut = len(test) * 4 // 5
     note = f"{TRAIN} is absent, so the test file was split {cut:,} to {len(test) - cut:,}"

@@ -1,6 +1,7 @@
 """Vector arithmetic on pytrees, leaf by leaf, so that sharded leaves stay where they are."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -32,7 +33,7 @@ def eps(tree: PyTree) -> float:
 
 
 def size(tree: PyTree) -> int:
-    return sum(jnp.size(leaf) for leaf in jax.tree.leaves(tree))
+    return sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(tree))
 
 
 def cast(tree: PyTree, dtype: Any) -> PyTree:

@@ -8,6 +8,8 @@ from jax import lax
 import krylax
 from tests.helpers import assert_close, normal
 
+pytestmark = [pytest.mark.usefixtures("back_end"), pytest.mark.core]
+
 
 def convolution(layout, stride=1, groups=1, dilation=1):
     def convolve(kernel, x):
@@ -77,3 +79,9 @@ def test_a_microbatched_gradient_is_unchanged():
         for size in (None, 2)
     )
     assert_close(pieces, whole, 1e-5)
+
+
+def test_a_microbatched_gradient_is_channels_last_in_its_loop():
+    model, kernels, x = two_layers("2-D")
+    gradient = jax.grad(lambda ks: krylax.LeastSquares(model, microbatch_size=1)(ks, x))
+    assert len(layouts(gradient, kernels, "cpu")) == 1 < len(layouts(gradient, kernels, "cuda"))

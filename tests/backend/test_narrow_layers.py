@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import pytest
@@ -5,7 +7,9 @@ from jax.flatten_util import ravel_pytree
 
 import krylax
 from krylax._src.backend import fast_in_loops
-from tests.helpers import assert_close, matrix_of, normal
+from tests.helpers import assert_close, first_update, matrix_of, normal
+
+pytestmark = [pytest.mark.usefixtures("back_end"), pytest.mark.core]
 
 X = normal(0, 200, 6)
 
@@ -55,3 +59,10 @@ def test_every_layout_of_a_layer_gives_the_dense_product(widths, layer):
     jacobian = jax.jacfwd(lambda w: residuals(unflatten(w)).ravel())(point)
     found = matrix_of(krylax.curvature(krylax.LeastSquares(residuals), params), params)
     assert_close(found, jacobian.T @ jacobian, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["krylov_dogleg", "adaptive_krylov"])
+def test_the_optimizers_products_are_transposed(name):
+    loss, optimizer = krylax.LeastSquares(lambda p: network(p, jnp.tanh)), getattr(krylax, name)()
+    text = jax.jit(lambda p: first_update(optimizer, loss, p)).lower(parameters(5, 1)).as_text()
+    assert re.search(r"stablehlo.multiply .*tensor<5x200xf32>", text)

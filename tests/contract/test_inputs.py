@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import krylax
-from tests.helpers import build, every_optimizer, network_loss, network_problem, stepper
+from tests.helpers import WARM_UP, build, every_optimizer, network_loss, network_problem, stepper
 
 PARAMS, BATCH = network_problem()
 LOSS = network_loss()
@@ -19,7 +19,9 @@ def scanned(name, params, steps=8):
     optimizer = build(name)
     step = stepper(LOSS, optimizer)
     carry = (params, optimizer.init(params))
-    return jax.lax.scan(lambda carry, _: (step(*carry, BATCH), None), carry, length=steps)[0]
+    return jax.lax.scan(
+        lambda carry, _: (step(*carry, BATCH), None), carry, length=steps + WARM_UP[name]
+    )[0]
 
 
 @every_optimizer()

@@ -16,6 +16,7 @@ from tests.helpers import (
     HAS_UNITS,
     NAMES,
     SCALER,
+    UNTRIED,
     assert_same_bits,
     build,
     every_optimizer,
@@ -24,6 +25,7 @@ from tests.helpers import (
     train,
 )
 
+pytestmark = pytest.mark.core
 A = np.linalg.qr(normal(0, 8, 4))[0] * np.float32([2, 1.5, 1.2, 1])
 BEST = np.float32([1, 2, 0.5, 1.5])
 AFTER_ESTIMATION = 6
@@ -134,7 +136,7 @@ def test_a_fault_changes_nothing(name, bad, where, warm_up):
     assert_converges(name, params, state, problem())
 
 
-@every_optimizer(BLIND)
+@every_optimizer(BLIND, UNTRIED)
 @pytest.mark.parametrize(
     ("first", "batch"),
     [
@@ -153,7 +155,7 @@ def test_a_wild_trial_is_shortened(name, first, batch):
     assert values[-1] < 1e-6
 
 
-@every_optimizer(BLIND)
+@every_optimizer(BLIND, UNTRIED)
 @pytest.mark.parametrize("warm_up", [0, 1])
 def test_it_recovers_from_many_rejections(name, warm_up):
     step, (before, state) = compiled(name)[0], run(name, problem(), warm_up)

@@ -9,7 +9,7 @@ from jax.sharding import AxisType
 import krylax
 from tests.helpers import assert_close, build, first_update, flat, normal, stepper, train
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "back_end")
 PACKING = pytest.mark.parametrize("name", ["krylov_subspace", "krylov_dogleg", "adaptive_krylov"])
 # In the order of flattening, small leaves lie before, between and after the large ones.
 SHAPES = {"a": (), "b": (130, 130), "c": (0, 3), "d": (2, 3), "e": (17_000,), "f": (4,)}
@@ -44,6 +44,12 @@ def test_steps_and_states_are_those_of_separate_leaves(name, trainable, monkeypa
     expected = trained(name, trainable=trainable)
     assert jax.tree.map(jnp.shape, found) == jax.tree.map(jnp.shape, expected)
     assert_close(found, expected, 1e-8)
+
+
+@PACKING
+def test_the_solvers_loop_carries_the_small_leaves_as_one(name):
+    text = jax.jit(lambda p: first_update(build(name), quartic, p)).lower(PARAMS).as_text()
+    assert any("tensor<11xf64>" in line for line in text.splitlines() if "stablehlo.while" in line)
 
 
 @PACKING

@@ -10,8 +10,9 @@ from jax.flatten_util import ravel_pytree
 
 import krylax
 from krylax._src.curvature import keywords
-from krylax._src.curvature.local_model import LocalModel, problems
+from krylax._src.curvature.local_model import LocalModel
 from krylax._src.curvature.parameters import ParameterSpace
+from krylax._src.curvature.problem import problems
 from tests.helpers import (
     assert_close,
     first_update,

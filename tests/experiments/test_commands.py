@@ -33,6 +33,7 @@ def test_help(name, capsys):
     assert "--out-dir" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_each_order_gains_orders_of_magnitude_on_the_bowl(run, tmp_path):
     figures = run("hilbert-bowl --runs 10 --steps 600").figures
     first, second, third = (v["mean"][-1] for k, v in figures.items() if k.startswith("order"))
@@ -40,6 +41,7 @@ def test_each_order_gains_orders_of_magnitude_on_the_bowl(run, tmp_path):
     assert (tmp_path / "hilbert-bowl.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_adaptive_batch_passes_below_the_noise_floors(run):
     rows = first_table(run("noisy-bowl --runs 5 --cycles 60000 --fixed 10 40 --max-size 640"))
     by_loss, by_trend, steepest, *fixed = (row["mean"] for row in rows)
@@ -47,57 +49,68 @@ def test_the_adaptive_batch_passes_below_the_noise_floors(run):
     assert by_loss < 0.1 * steepest
 
 
+@pytest.mark.slow
 def test_the_defaults_learn_four_regions_and_higher_orders_do_better(run):
     tables = list(run("four-regions --runs 3 --cycles 150000").tables.values())
     assert tables[0][0]["median"] <= 0.055
     assert tables[1][2]["mean"] < tables[1][0]["mean"]
 
 
+@pytest.mark.slow
 def test_the_defaults_reach_97_percent_on_mnist(run, data_dir):
     assert run("mnist --runs 1").figures["adaptive_krylov"]["accuracy"][0, -1] >= 97
 
 
+@pytest.mark.slow
 def test_the_preconditioner_beats_tuned_sgd_on_mnist(run, data_dir):
     assert run("mnist-logistic --runs 3").figures["gain"] >= 1.5
 
 
+@pytest.mark.slow
 def test_sarcos(run, data_dir):
     report = run("sarcos --examples 12800 --sizes 64 --runs 1")
     assert report.tables["Claims"][0]["Held"]
 
 
+@pytest.mark.slow
 def test_parity(run):
     rows = first_table(run("parity --bits 4 --epochs 200 --runs 2"))
     assert [min(row["wrong patterns"]) for row in rows[:2]] == [0, 0]
     assert all(max(row["RMSE"]) < 0.8 for row in rows if "dogleg" in row["method"])
 
 
+@pytest.mark.slow
 def test_the_lead_in_hands_on_a_start_past_the_plateau(run):
     report = run("parity --bits 10 --epochs 1 --runs 1 --methods iterative --lead-in")
     (lead_in,), (row,) = report.tables.values()
     assert row["RMSE"][0] <= lead_in["RMSE"] < 0.99
 
 
+@pytest.mark.slow
 def test_nist(run, data_dir):
     rows = first_table(run("nist --problems DanWood --no-optimistix"))
     assert [row["solved of 2"] for row in rows] == [2] * 6
 
 
+@pytest.mark.slow
 def test_valley(run):
     quadratic, _ = first_table(run("valley --steps 500"))
     assert (quadratic["newton"], quadratic["CG"]) == (1, 2)
 
 
+@pytest.mark.slow
 def test_spectrum(run):
     _, gauss_newton = first_table(run("spectrum --steps 2"))
     assert gauss_newton["lowest node"] > -1e-4
 
 
+@pytest.mark.slow
 def test_soak(run):
     (row,) = first_table(run("soak --steps 2000 --optimizers adaptive_krylov"))
     assert row["NaN or infinite steps"] == row["left alone and reported"] > 0
 
 
+@pytest.mark.slow
 def test_autoencoder(run, idx_files, tmp_path, monkeypatch):
     for name, content in idx_files.items():
         (tmp_path / name).write_bytes(content)
@@ -107,6 +120,7 @@ def test_autoencoder(run, idx_files, tmp_path, monkeypatch):
     assert report.figures["hessian_free"]["passes"][-1] > 1
 
 
+@pytest.mark.slow
 def test_cifar_resumes_bit_for_bit_on_several_devices(run, tmp_path, monkeypatch):
     random = np.random.default_rng(0)
     rows = {"x": random.integers(0, 256, (80, 32, 32, 3), np.uint8), "y": np.arange(80) % 10}

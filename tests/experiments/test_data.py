@@ -11,7 +11,7 @@ import pytest
 import scipy.io
 
 from experiments.common.report import UsageError
-from experiments.data import cifar10, files, mnist, nist, sarcos, sources
+from experiments.data import cifar10, files, mnist, nist, sarcos, shakespeare, sources
 
 NIST = """Misra
   b1 =   500   250   2.3E+02  2.7E+00
@@ -87,10 +87,27 @@ def test_a_failed_download_leaves_nothing_and_says_what_to_do(content, mirror, t
     assert [path for path in (tmp_path / "cache").rglob("*") if path.is_file()] == []
 
 
-def test_the_checksums_are_those_of_the_real_files(data_dir):
-    for name, file in files.find(data_dir, mnist.SHA256).items():
-        assert hashlib.sha256(file.content).hexdigest() == mnist.SHA256[name]
-    assert mnist.load(data_dir)[0]["x"].shape == (60_000, 784)
+DOWNLOADS = {
+    **{name: sources.Download("", [name], checksum) for name, checksum in mnist.SHA256.items()},
+    **{module.__name__: module.DOWNLOAD for module in (cifar10, sarcos, shakespeare)},
+}
+
+
+@pytest.mark.parametrize("name", DOWNLOADS)
+def test_the_checksums_are_those_of_the_real_files(name, data_dir):
+    download = DOWNLOADS[name]
+    found = files.find(data_dir, download.contents)
+    content = b"".join(found[part].content for part in download.contents)
+    assert hashlib.sha256(content).hexdigest() == download.sha256
+
+
+def test_shakespeare_reads_the_same_from_windows(tmp_path):
+    text = "".join(map(chr, range(40, 104))) + "\n"
+    plain = shakespeare.load(write(tmp_path, {"input.txt": text.encode()}))
+    windows = text.replace("\n", "\r\n").encode("utf-8-sig")
+    np.testing.assert_equal(shakespeare.load(write(tmp_path, {"input.txt": windows})), plain)
+    with pytest.raises(UsageError, match="input.txt"):
+        shakespeare.load(write(tmp_path, {"input.txt": b"<html>"}))
 
 
 @pytest.mark.parametrize(
@@ -99,7 +116,13 @@ def test_the_checksums_are_those_of_the_real_files(data_dir):
     ids=["plain", "windows", "utf-16"],
 )
 def test_nist_text(content):
-    expected = ([[500, 1e-4], [250, 5e-4]], [230, 5.5e-4], [[77.6, 114.9]], [10.07, 14.73])
+    expected = (
+        [[500, 1e-4], [250, 5e-4]],
+        [230, 5.5e-4],
+        [[77.6, 114.9]],
+        [10.07, 14.73],
+        [2.7, 7.2e-6],
+    )
     np.testing.assert_equal(tuple(nist.parse(files.File("Misra.dat", content))), expected)
 
 
@@ -122,6 +145,9 @@ def test_sarcos_uses_the_training_file_if_there_is_one(tmp_path):
     scipy.io.savemat(stream, {"rows": np.ones((10, 28))})
     train, test, note = sarcos.load(write(tmp_path, {sarcos.TEST: stream.getvalue()}))
     assert (len(train), len(test), "split" in note) == (8, 2, True)
-    assert len(sarcos.load(write(tmp_path, {sarcos.TRAIN: stream.getvalue()}))[0]) == 10
+    overlapping = io.BytesIO()
+    scipy.io.savemat(overlapping, {"rows": np.arange(5.0)[:, None] + np.zeros(28)})
+    train, _, note = sarcos.load(write(tmp_path, {sarcos.TRAIN: overlapping.getvalue()}))
+    assert (train[:, 0].tolist(), "without the 1 " in note) == ([0, 2, 3, 4], True)
     with pytest.raises(UsageError, match=sarcos.TRAIN):
         sarcos.load(write(tmp_path, {sarcos.TRAIN: stream.getvalue()[:200]}))

@@ -53,6 +53,7 @@ def continue_all(folder):
             (folder / f"{name}.end").write_bytes(pickle.dumps(ends))
 
 
+@pytest.mark.slow
 def test_a_restored_run_continues_bit_for_bit_in_a_new_process(tmp_path, all_devices):
     saved = {name: trainer(name)(fresh(name)) for name in NAMES}
     with ocp.StandardCheckpointer() as checkpointer:
@@ -68,6 +69,7 @@ def test_a_restored_run_continues_bit_for_bit_in_a_new_process(tmp_path, all_dev
 
 
 @every_optimizer()
+@pytest.mark.core
 def test_released_states_still_open(name):
     """A failure here needs a migration, never a new fixture."""
     stored = (FIXTURES / f"{name}.msgpack").read_bytes()

@@ -1,6 +1,7 @@
 """Forced host devices, two real processes, and lowering for accelerators."""
 
 import functools
+import inspect
 import re
 import socket
 import subprocess
@@ -28,6 +29,7 @@ pytestmark = pytest.mark.usefixtures("x64", "all_devices")
 STEPS = 6
 # Long runs of CG amplify rounding error, and the order of a sum changes that.
 SHORT = {"hessian_free": {"max_iterations": 8}}
+ELEMENTWISE = ("conjugate_direction", "conjugate_gradient", "stochastic_meta_descent")
 P = jax.P
 SPECS = {"hidden": {"w": P(None, "model"), "b": P("model")}, "out": P("model")}
 
@@ -71,7 +73,7 @@ def test_sharded_data_and_parameters(name):
     run = jax.jit(functools.partial(several_steps, build(name), objective()))
     params, state = run(*placed(mesh, SPECS))
     assert_close(params, on_one_device(name), 1e-6)
-    if name in ("adaptive_krylov", "hessian_free", "conjugate_gradient"):
+    if name in ("adaptive_krylov", "hessian_free", "conjugate_gradient", "whitened_descent"):
         vectors = [x for path, x in jax.tree.leaves_with_path(state) if "'w'" in str(path[-1])]
         assert vectors
         assert not any(vector.is_fully_replicated for vector in vectors)
@@ -185,15 +187,23 @@ def test_the_step_lowers_for_accelerators(name):
     params, batch = network_problem()
     optimizer = build(name)
     export = jax.export.export(jax.jit(stepper(objective(), optimizer)), platforms=["cuda", "tpu"])
-    assert "callback" not in export(params, optimizer.init(params), batch).mlir_module()
+    text = export(params, optimizer.init(params), batch).mlir_module()
+    assert "callback" not in text
+    assert "optimization_barrier" not in text
 
 
 @every_optimizer()
 def test_the_solvers_own_products_ask_for_full_precision(name):
-    optimizer, w = build(name), {"w": jnp.ones((3, 2))}
-    step = jax.jit(stepper(krylax.LeastSquares(lambda p, batch: jnp.sin(p["w"])), optimizer))
-    lines = step.lower(w, optimizer.init(w), 0).as_text().splitlines()
-    assert all("HIGHEST" in line for line in lines if "dot_general" in line)
+    """The model has no product, and some optimizers have none without a preconditioner."""
+    takes_one = "preconditioner" in inspect.signature(getattr(krylax, name)).parameters
+    options = [{}, {"preconditioner": krylax.preconditioners.kronecker()}] if takes_one else [{}]
+    w, products = {"w": jnp.ones((3, 2))}, []
+    for optimizer in (build(name, **each) for each in options):
+        step = jax.jit(stepper(krylax.LeastSquares(lambda p, batch: jnp.sin(p["w"])), optimizer))
+        lines = step.lower(w, optimizer.init(w), 0).as_text().splitlines()
+        products += [line for line in lines if "dot_general" in line]
+    assert bool(products) != (name in ELEMENTWISE)
+    assert all("HIGHEST" in line for line in products)
 
 
 def work(address, folder, rank):

@@ -8,6 +8,7 @@ import krylax
 from tests.helpers import (
     BLIND,
     SCALER,
+    WARM_UP,
     assert_close,
     assert_same_bits,
     build,
@@ -33,7 +34,7 @@ def test_inside_chain_inject_and_apply_if_finite_with_frozen_leaves(name):
     chained = optax.chain(optax.clip_by_global_norm(10.0), injected, after)
     optimizer = optax.apply_if_finite(chained, 3)
     step = jax.jit(stepper(LOSS, optimizer))
-    params, state = train(step, PARAMS, optimizer.init(PARAMS), BATCH, 5)
+    params, state = train(step, PARAMS, optimizer.init(PARAMS), BATCH, 5 + WARM_UP[name])
     assert LOSS(params, BATCH) < 0.9 * LOSS(PARAMS, BATCH)
     assert_same_bits(params["hidden"]["w"], PARAMS["hidden"]["w"])
     assert optax.tree.get(state, "step_norm") == krylax.info(state).step_norm > 0
@@ -82,3 +83,32 @@ def test_a_loop_that_knows_nothing_of_krylax():
     loss = quadratic(np.diag([1.0, 2.0]), [3.0, 4.0])
     optimizer, w = krylax.krylov_subspace(value_fn=loss), jnp.zeros(2)
     assert_close(optimizer.update(jax.grad(loss)(w), optimizer.init(w), w)[0], [3, 2])
+
+
+def test_flatten_and_tree_map_params_are_named_as_the_cause():
+    optimizer = krylax.krylov_subspace()
+    with pytest.raises(ValueError, match="tree_map_params"):
+        optax.tree_map_params(optimizer, jnp.negative, optimizer.init(PARAMS))
+    with pytest.raises(TypeError, match="optax.flatten"):
+        first_update(optax.flatten(optimizer), LOSS, PARAMS, batch=BATCH)
+
+
+@pytest.mark.parametrize("wrapper", ["sam", "zoom", "MultiSteps"])
+def test_other_wrappers_work_as_the_recipe_says(wrapper):
+    loss = krylax.LeastSquares(lambda params: LOSS.residual_fn(params, BATCH))
+    inner, (value, grads) = krylax.steepest_descent(value_fn=loss), jax.value_and_grad(loss)(PARAMS)
+    optimizer, keywords = {
+        "sam": (
+            optax.contrib.sam(inner, optax.sgd(1e-3), opaque_mode=True),
+            {"grad_fn": lambda params, _: jax.grad(loss)(params)},
+        ),
+        "zoom": (
+            optax.chain(inner, optax.scale_by_zoom_linesearch(5)),
+            {"value": value, "grad": grads, "value_fn": loss},
+        ),
+        "MultiSteps": (optax.MultiSteps(inner, 1), {}),
+    }[wrapper]
+    updates, _ = jax.jit(
+        lambda: optimizer.update(grads, optimizer.init(PARAMS), PARAMS, **keywords)
+    )()
+    assert loss(optax.apply_updates(PARAMS, updates)) < 0.9 * value

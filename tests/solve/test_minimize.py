@@ -35,6 +35,7 @@ def unit_choices(size):
 
 
 @pytest.mark.parametrize("name", nist.MODELS)
+@pytest.mark.slow
 def test_the_default_solves_nist_in_any_units(name, data_dir, x64):
     data = nist_data.load([name], data_dir)[name]
     solve = solver_in_units(nist.residuals(name, data))
@@ -45,6 +46,7 @@ def test_the_default_solves_nist_in_any_units(name, data_dir, x64):
             assert nist.digits(result.params, data) >= 4
 
 
+@pytest.mark.slow
 def test_krylov_dogleg_solves_nist(data_dir, x64):
     solved = 0
     for name, data in nist_data.load(list(nist.MODELS), data_dir).items():
@@ -56,6 +58,7 @@ def test_krylov_dogleg_solves_nist(data_dir, x64):
 
 
 @pytest.mark.parametrize("name", classic.PROBLEMS)
+@pytest.mark.slow
 def test_the_default_solves_classic_problems_in_any_units(name, x64):
     problem = classic.PROBLEMS[name]
     solve = solver_in_units(problem.residuals)
@@ -65,6 +68,7 @@ def test_the_default_solves_classic_problems_in_any_units(name, x64):
         assert np.isclose(2 * result.value, problem.minima, 1e-5, 1e-18).any()
 
 
+@pytest.mark.core
 def test_many_fits_at_once():
     truth = np.random.default_rng(0).uniform(0.5, 4, (1000, 2))
     data = truth[:, :1] * np.exp(-truth[:, 1:] * T)
@@ -75,6 +79,7 @@ def test_many_fits_at_once():
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.05)], ids=["lbfgs", "adam"])
+@pytest.mark.slow
 def test_plain_optax_optimizers(optimizer):
     result = krylax.minimize(DECAY, jnp.ones(2), optimizer, batch=2 * np.exp(-3 * T))
     assert result.success
@@ -106,6 +111,7 @@ def test_python_numbers_and_frozen_leaves():
 
 
 @pytest.mark.parametrize("through_chain", [False, True])
+@pytest.mark.slow
 def test_a_given_optimizer_respects_frozen_leaves(through_chain):
     def loss(p):
         return (p["a"] + p["b"] - 3) ** 2 + 0.1 * (p["a"] - p["b"]) ** 2
@@ -124,7 +130,30 @@ def test_a_stiff_block_does_not_excuse_the_rest(size):
     target = jnp.linspace(1, 2, size)
     loss = krylax.LeastSquares(lambda p: (1e4 * (3 * p["a"] - target), 0.1 * (p["b"] - 1)))
     result = krylax.minimize(loss, {"a": jnp.zeros(size), "b": -5.0}, krylax.krylov_dogleg())
-    assert result.success == (abs(result.params["b"] - 1) < 0.1)
+    assert result.success
+    assert abs(result.params["b"] - 1) < 1e-3
+
+
+@pytest.mark.parametrize("size", [5, 300])
+@pytest.mark.slow
+def test_a_solved_stiff_block_is_no_success_while_the_rest_is_not(size):
+    target = jnp.linspace(1, 2, size)
+    loss = krylax.LeastSquares(lambda p: (1e4 * (3 * p["a"] - target), 0.1 * (p["b"] - 1)))
+    start = {"a": target / 3, "b": -5.0}
+    assert not krylax.minimize(loss, start, optax.set_to_zero(), max_steps=5).success
+
+
+@pytest.mark.slow
+def test_a_jitted_init_changes_nothing():
+    inner = krylax.newton(trainable={"a": True, "b": False})
+    jitted = optax.GradientTransformationExtraArgs(
+        jax.jit(inner.init), lambda *a, **k: inner.update(*a, **k)
+    )
+    for _ in range(2):
+        result = krylax.minimize(
+            lambda p: (p["a"] + p["b"] - 3) ** 2 + p["b"], {"a": 0.0, "b": 1.0}, jitted
+        )
+        assert result.success
 
 
 NOT_MINIMA = {
@@ -144,6 +173,7 @@ NOT_MINIMA = {
 
 
 @pytest.mark.parametrize("case", NOT_MINIMA)
+@pytest.mark.slow
 def test_no_false_success(case):
     loss, start, options = NOT_MINIMA[case]
     assert not krylax.minimize(loss, start, **options).success

@@ -14,7 +14,7 @@ from krylax._src.tree import PyTree
 
 _SHARE = 0.03  # of the loss's fall so far
 _MOST = 5.0  # times the loss's change from one step to the next
-_LARGEST_RATE = 0.04
+_USUAL_LIMIT, _LARGEST_RATE = 0.04, 0.1  # of a layer's size, in a step
 _WARM_UP = 20
 _WILD = 10.0  # A change counts for at most this many usual ones.
 _SETTLING = 8  # steps in which the estimates are replaced, not averaged
@@ -28,6 +28,10 @@ class Pace(NamedTuple):
     jitter: Array  # the mean change of the loss from one step to the next
     bend: Array  # uᵀCu for the direction u
     greedy: Array  # what a line search along u would gain on its batch
+    slope: Array  # gᵀu, and
+    own_bend: Array  # uᵀCu on its own batch; both zero unless this step measured them
+    forecast: Array  # the change in the loss that those predicted for the last step
+    noise: Array  # the mean error of such forecasts over `jitter`: small on a fixed batch
     caution: Array  # the log of what a rising loss has divided the rate by
 
 
@@ -49,9 +53,14 @@ def follow(pace: Pace, value: Array, steps: Array) -> Pace:
     recent, past = (
         mean + speed * (value - mean) for mean, speed in ((pace.recent, 0.1), (pace.past, 0.02))
     )
-    rising = recent - past > jitter
+    error = jnp.minimum(tree.divide(jnp.abs(value - pace.last - pace.forecast), jitter), _WILD)
+    noise = jnp.where(pace.noise > 0, pace.noise + 0.2 * (error - pace.noise), error)
+    noise = jnp.where(pace.forecast != 0, noise, pace.noise)
+    rising = (recent - past > jitter) | (value - pace.last > 4 * noise * jitter)
     caution = jnp.clip(pace.caution + jnp.where(rising, 0.1, -0.02).astype(value.dtype), 0, 5)
-    following = pace._replace(last=value, recent=recent, past=past, jitter=jitter, caution=caution)
+    following = pace._replace(
+        last=value, recent=recent, past=past, jitter=jitter, noise=noise, caution=caution
+    )
     # The lower of the first two losses is the reference, in case one is wild.
     first = jnp.where(steps == 0, value, jnp.minimum(pace.first, value))
     anew = pace._replace(first=first, last=first, recent=first, past=first)
@@ -65,7 +74,7 @@ def measured(pace: Pace, bend: Array, slope: Array, steps: Array) -> Pace:
         smooth = old * jnp.clip(tree.divide(new, old), 1 / 30, 30) ** 0.3
         return jnp.where(is_settling(steps) | (old == 0), new, smooth)
 
-    bend = jnp.abs(bend)
+    pace, bend = pace._replace(slope=slope, own_bend=bend), jnp.abs(bend)
     # Without curvature, a line search would go as far as it may.
     length = jnp.minimum(tree.divide(jnp.abs(slope), bend, jnp.inf), 1)
     greedy = blended(pace.greedy, 0.5 * length * jnp.abs(slope))
@@ -78,4 +87,11 @@ def rate(pace: Pace, steps: Array) -> Array:
     budget = jnp.minimum(_SHARE * fall, _MOST * pace.jitter + _SHARE * pace.greedy)
     found = jnp.sqrt(tree.divide(2 * budget, pace.bend, jnp.where(budget > 0, jnp.inf, 0)))
     warm_up = jnp.minimum((steps.astype(found.dtype) + 1) / _WARM_UP, 1)
-    return jnp.minimum(found, _LARGEST_RATE) * warm_up * jnp.exp(-pace.caution)
+    # Far beyond the usual limit, the weights are much too small for the targets, and must grow.
+    limit = jnp.clip(0.4 * found, _USUAL_LIMIT, _LARGEST_RATE)
+    return jnp.minimum(found, limit) * warm_up * jnp.exp(-pace.caution)
+
+
+def after_step(pace: Pace, rate: Array) -> Pace:
+    forecast, zero = rate * (0.5 * rate * pace.own_bend - pace.slope), jnp.zeros_like(rate)
+    return pace._replace(forecast=forecast, slope=zero, own_bend=zero)

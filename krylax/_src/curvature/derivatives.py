@@ -64,6 +64,11 @@ def _pull(function: Callable, point: PyTree) -> PyTree:
     return pullback(outputs)
 
 
+def _transpose(function: Callable, point: PyTree) -> PyTree:
+    outputs, forward = jax.linearize(function, point)
+    return jax.linear_transpose(forward, point)(outputs)
+
+
 class Modes:
     """Which derivatives of a scalar loss JAX can trace, found by trying each when first needed.
 
@@ -89,12 +94,17 @@ class Modes:
         return self._traces(_push, self._loss)
 
     @functools.cached_property
+    def _transposes(self) -> bool:
+        """A linearization with a mutable array in it does not, though it has a reverse mode."""
+        return self.forward and self._traces(_transpose, self._loss)
+
+    @functools.cached_property
     def reverse(self) -> bool:
         """Whether to use it. So also if neither mode works, and it will raise its error."""
         few = tree.size(self._point) <= _MOST_FOR_FORWARD_MODE
         if few and backend.has_nested_loops(self._loss, self._point) and self.forward:
             return False
-        return self._traces(_pull, self._loss) or not self.forward
+        return self._transposes or self._traces(_pull, self._loss) or not self.forward
 
     @functools.cached_property
     def _pullback_reverses(self) -> bool:
@@ -117,8 +127,8 @@ class Modes:
         return (jax.grad if self.reverse else jax.jacfwd)(function, has_aux=has_aux)
 
     def push(self, function: Callable, point: PyTree) -> Operator:
-        """`v -> Jv` alone."""
-        if self.forward and not self.reverse:
+        """`v -> Jv` alone, for a caller that applies it once or under `vmap`."""
+        if self.forward:
             return lambda vector: jax.jvp(function, (point,), (vector,))[1]
         return self.linearize(function, point).forward
 
@@ -129,7 +139,7 @@ class Modes:
                 self.push(function, point),
                 lambda u: jax.jacfwd(lambda x: tree.dot(u, function(x)))(point),
             )
-        if self.forward:
+        if self._transposes:
             outputs, forward = jax.linearize(function, point)
             return Linearization(
                 outputs, forward, lambda u: jax.linear_transpose(forward, point)(u)[0]
@@ -139,6 +149,8 @@ class Modes:
         def backward(cotangent: PyTree) -> PyTree:
             return pullback(cotangent)[0]
 
+        if self.forward:
+            return Linearization(outputs, self.push(function, point), backward)
         if self._pullback_reverses:
             # Jᵀu is linear in u, so pulling back through it gives Jv.
             _, pushforward = jax.vjp(backward, tree.zeros_like(outputs))
@@ -151,7 +163,7 @@ class Modes:
     def hessian(self, function: Callable[[PyTree], Array], point: PyTree) -> Operator:
         gradient = self.grad(function)
         if self.second == "forward":
-            if not self.reverse:
+            if self.forward and not (self.reverse and self._transposes):
                 return self.push(gradient, point)
             return jax.linearize(gradient, point)[1]
         if self.second == "reverse":

@@ -32,11 +32,14 @@ class Problem:
         value = tree.add_all(term.value(point) for term in self.terms)
         return value + self.penalty(point) if self.is_regularized else value
 
-    def gradient(self, point: PyTree) -> PyTree:
-        gradient = tree.add_all(term.gradient(point) for term in self.terms)
+    def value_and_gradient(self, point: PyTree) -> tuple[Array, PyTree]:
+        gradient, value = tree.add_all(term.gradient_and_value(point) for term in self.terms)
         if not self.is_regularized:
-            return gradient
-        return tree.add(gradient, jax.grad(self.penalty)(point))
+            return value, gradient
+        return tree.add((value, gradient), jax.value_and_grad(self.penalty)(point))
+
+    def gradient(self, point: PyTree) -> PyTree:
+        return self.value_and_gradient(point)[1]
 
     def decrease_from(self, point: PyTree) -> Callable[[PyTree], Array]:
         """The function `step -> f(point) - f(point + step)`."""

@@ -85,7 +85,11 @@ def quadratic_form(problem: Problem, point: PyTree, vector: PyTree) -> Array:
 
     def of_piece(term: Term, piece: PyTree) -> Array:
         def form() -> Array:
-            return _factors(term, term.own(point), piece).push(term.own(vector))[0]
+            own = term.own(point)
+            change = term.modes.push(functools.partial(_float_outputs, term, piece), own)(
+                term.own(vector)
+            )
+            return tree.dot(change, _loss_curvature(term, own, piece)(change))
 
         return backend.fast_convolutions(form)()
 
@@ -130,11 +134,14 @@ class _Factors(NamedTuple):
         return tree.dot(change, pull), pull
 
 
-def _factors(term: Term, point: PyTree, piece: PyTree) -> _Factors:
-    leaves, structure = jax.tree.flatten(term.outputs(point, piece))
+def _float_outputs(term: Term, piece: PyTree, point: PyTree) -> list[Array]:
+    return list(filter(tree.is_float, jax.tree.leaves(term.outputs(point, piece))))
 
-    def float_outputs(x: PyTree) -> list[Array]:
-        return list(filter(tree.is_float, jax.tree.leaves(term.outputs(x, piece))))
+
+def _loss_curvature(term: Term, point: PyTree, piece: PyTree) -> Operator:
+    if isinstance(term.objective, LeastSquares):
+        return lambda change: tree.cast_like(tree.scale(term.weight, change), change)
+    leaves, structure = jax.tree.flatten(term.outputs(point, piece))
 
     def loss_of(floats: list[Array]) -> Array:
         remaining = iter(floats)
@@ -142,10 +149,12 @@ def _factors(term: Term, point: PyTree, piece: PyTree) -> _Factors:
         losses = term.objective.losses(jax.tree.unflatten(structure, merged), piece)
         return term.weight * tree.total(losses)
 
-    floats, forward, backward = term.modes.linearize(float_outputs, point)
-    if isinstance(term.objective, LeastSquares):
-        return _Factors(forward, lambda u: tree.cast_like(tree.scale(term.weight, u), u), backward)
-    return _Factors(forward, derivatives.hessian(loss_of, floats), backward)
+    return derivatives.hessian(loss_of, list(filter(tree.is_float, leaves)))
+
+
+def _factors(term: Term, point: PyTree, piece: PyTree) -> _Factors:
+    jacobian = term.modes.linearize(functools.partial(_float_outputs, term, piece), point)
+    return _Factors(jacobian.forward, _loss_curvature(term, point, piece), jacobian.backward)
 
 
 def _product(term: Term, point: PyTree, kind: str | None, piece: PyTree) -> Operator:

@@ -120,8 +120,14 @@ class Term:
 
         return self.reduce(local)
 
-    def gradient(self, point: PyTree) -> PyTree:
-        local = backend.fast_convolutions(self.modes.grad(self.weighted_loss))
+    def gradient_and_value(self, point: PyTree) -> tuple[PyTree, Array]:
+        """From one pass. XLA does not merge two if the model has a loop."""
+
+        def twice(point: PyTree, piece: PyTree) -> tuple[Array, Array]:
+            value = self.weighted_loss(point, piece)
+            return value, value
+
+        local = backend.fast_convolutions(self.modes.grad(twice, has_aux=True))
         return self.reduce(lambda piece: local(self.own(point), piece), weighted=True)
 
     def decrease_from(self, point: PyTree) -> Callable[[PyTree], Array]:

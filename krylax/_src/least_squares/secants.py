@@ -57,8 +57,10 @@ def affordable(model: LocalModel) -> int:
     saved = derivatives.saved_for_backward_pass(
         lambda x: [term.outputs(x, term.batch) for term in problem.terms], model.point
     )
-    entries = sum(leaf.size for leaf in saved)
-    per_residual = entries * replicas.count(problem.axis_name) / problem.count
+    rows = problem.count / replicas.count(problem.axis_name)
+    # An array as large as J is a design matrix, which the cost of the parameters covers.
+    entries = sum(leaf.size for leaf in saved if 2 * leaf.size < rows * size)
+    per_residual = entries / rows
     count = int(size**2 / max(_COST_OF_ENTRY * per_residual, _COST_OF_PARAMETER * size))
     return count if count >= _LEAST_COUNT else 0
 

@@ -44,8 +44,8 @@ def images(operator: Operator, like: PyTree) -> Array:
         unit = jnp.zeros_like(flat) + (indices == index).astype(flat.dtype)
         return flatten(tree.cast(operator(unflatten(unit)), flat.dtype))
 
-    if flat.size <= _COLUMNS_AT_ONCE:
-        return jax.vmap(image)(indices)
+    if flat.size == 1:
+        return image(indices[0])[None]
     # Whole chunks, because a ragged last one would compile the operator a second time.
     chunks = -(-flat.size // _COLUMNS_AT_ONCE)
     padded = jnp.arange(flat.size + -flat.size % chunks).reshape(chunks, -1)

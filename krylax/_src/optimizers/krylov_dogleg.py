@@ -46,12 +46,12 @@ class _Reach(NamedTuple):
 
 
 def _lifts(model: LocalModel, wanted: Array) -> tuple[Array, Array]:
-    """A factor for each leaf that keeps its curvature above the stiffest leaf's rounding error."""
+    """For each leaf that is lost beside the stiffest, the factor that makes it as stiff."""
 
     def measure() -> Array:
         typical = diagonal.by_leaf(model.product, model.point)
-        excess = tree.divide(tree.eps(typical) ** 0.5 * jnp.max(typical), typical)
-        return jnp.where(excess > 1, excess, 1)
+        softness = tree.divide(jnp.max(typical), typical)
+        return jnp.where(softness > tree.eps(typical) ** -0.5, softness, 1)
 
     ones = jnp.ones(len(jax.tree.leaves(model.point)), model.value.dtype)
     return lazy.when(wanted, measure, ones), wanted.astype(jnp.int32)

@@ -142,6 +142,8 @@ class _WhitenedDescent:
             squares = stacks.means(step, jnp.square)
         verdict = acceptance.untried(stacks.scatter(step), rate, sound & (gauge.sound > 0))
         steps = jnp.where(verdict.accepted, optax.safe_increment(steps), steps)
+        paced = gauge._replace(pace=pace_rules.after_step(gauge.pace, rate))
+        gauge = tree.select(verdict.accepted, paced, gauge)
         length = jnp.sqrt(jnp.sum(sizes * squares))
         return Outcome(verdict, memory._replace(steps=steps, gauge=gauge), due, step_norm=length)
 

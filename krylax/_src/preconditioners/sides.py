@@ -80,8 +80,8 @@ class Long(NamedTuple):
 
     def absorb(self, x: Array, transposed: bool) -> "Long":
         diagonal = self.diagonal.absorb(x, transposed)
-        x = diagonal.whiten(x, transposed)
-        x = x.T if transposed else x
+        # The vectors act between the two halves of the diagonal, so they are learned there.
+        x = (x.T if transposed else x) * jnp.sqrt(diagonal.root)[:, None]
         sketch = self.sketch + matmul(matmul(self.vectors, x), x.T)
         return self._replace(diagonal=diagonal, sketch=sketch, trace=self.trace + jnp.sum(x * x))
 

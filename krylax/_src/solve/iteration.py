@@ -59,7 +59,7 @@ class _Examined(NamedTuple):
 
 
 def _evaluate(problem: Problem, point: PyTree) -> Place:
-    return Place(point, problem.value(point), problem.gradient(point))
+    return Place(point, *problem.value_and_gradient(point))
 
 
 @dataclasses.dataclass(frozen=True)

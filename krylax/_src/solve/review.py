@@ -87,7 +87,7 @@ def _valleys(ending: Ending, suspects: Array) -> tuple[Array, Array]:
 
 
 def _released(problem: Problem, ending: Ending) -> tuple[Array, Array]:
-    """The point with its entries on a bound moved a little off it, and which those are.
+    """The point with its entries on a bound moved a little off it, and which entries those are.
 
     An amplitude held at zero takes the effect from the parameters that it multiplies. That is a
     true minimum, and shows in their effect coming back.
@@ -99,13 +99,13 @@ def _released(problem: Problem, ending: Ending) -> tuple[Array, Array]:
     size = jnp.maximum(jnp.abs(x), jnp.abs(x - dense.flatten(ending.first.point)))
     inwards = jnp.where(x <= low, 1, 0) - jnp.where(x >= high, 1, 0)
     nudge = SHORT * jnp.where(size > 0, size, 1) * inwards.astype(x.dtype)
-    return x + nudge, inwards != 0
+    return x + nudge, (x <= low) | (x >= high)
 
 
 def _is_degenerate(problem: Problem, ending: Ending) -> Array:
     (x, unflatten), start = sharding.ravel(ending.place.point), dense.flatten(ending.first.point)
     (base, on_bound), box = _released(problem, ending), problem.space.box
-    suspects = _suspects(ending) & ~on_bound
+    suspects, is_nudged = _suspects(ending) & ~on_bound, jnp.any(base != x)
     way = jnp.sign(jnp.where(x != start, x - start, -dense.flatten(ending.first.gradient)))
     stride = way * jnp.maximum(jnp.abs(x), jnp.abs(x - start))
     onwards, back = _valleys(ending, suspects)
@@ -124,10 +124,10 @@ def _is_degenerate(problem: Problem, ending: Ending) -> Array:
         alone = jnp.where(jnp.arange(len(x)) == chosen[number - len(onwards)], stride, 0)
         outwards = jnp.where(is_valley, onwards[valley][None], base[None] + distances * alone[None])
         found = rises(jnp.vstack([jnp.where(is_valley, x, base), back[valley], outwards]))
-        changes = jnp.where(jnp.any(on_bound), jnp.abs(found[1:]), found[1:])
+        changes = jnp.where(is_nudged, jnp.abs(found[1:]), found[1:])
         stays_level = ~jnp.any(changes > ending.noise) & jnp.isfinite(changes[0])
         # A valley that is level both ways was redundant all along.
-        one_sided = (found[0] > 10 * ending.noise) & ~jnp.any(on_bound)
+        one_sided = (found[0] > 10 * ending.noise) & ~is_nudged
         return stays_level & (one_sided | ~is_valley)
 
     questions = len(onwards) + jnp.minimum(jnp.sum(suspects, dtype=jnp.int32), len(chosen))

@@ -163,4 +163,8 @@ def survey(problem: Problem, point: PyTree, gradient: PyTree, tolerance: Toleran
         free = box.free(point, gradient)
         gradient = tree.masked(free, gradient)
     method = _dense if tree.size(point) <= DENSE_LIMIT else _matrix_free
-    return method(problem, point, gradient, free, tolerance)
+    found = method(problem, point, gradient, free, tolerance)
+    if free is None:
+        return found
+    stiff = jax.tree.map(lambda f, d: jnp.where(f, d, jnp.inf), free, found.flatness.diagonal)
+    return found._replace(flatness=found.flatness._replace(diagonal=stiff))

@@ -1,0 +1,135 @@
+"""Physics-informed networks on standard equations, with points that are drawn anew."""
+
+import argparse
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+import krylax
+from experiments.benchmarks import clock, race, scoreboard
+from experiments.common import training
+from experiments.common.report import Report
+from experiments.problems.physics import EQUATIONS, Equation
+
+OURS = "levenberg_marquardt"
+_SECONDS, _LOOKS = 900, 30
+_RATES, _TRIAL_SHARE = (1e-3, 3e-3, 1e-2), 0.1
+
+
+class Stage(NamedTuple):
+    make: Callable[[Any], optax.GradientTransformation]  # from the rate, which decays linearly
+    period: int  # steps on one set of points
+    until: float = 1.0  # the share of the time
+    restarts: bool = False  # at each new set of points
+
+
+def _lbfgs(_: Any) -> optax.GradientTransformation:
+    return optax.lbfgs(memory_size=50)
+
+
+METHODS = {
+    OURS: [Stage(lambda _: krylax.levenberg_marquardt(), 1)],
+    "whitened_descent": [Stage(krylax.whitened_descent, 20)],
+    "Adam, then L-BFGS": [Stage(optax.adam, 20, 0.2), Stage(_lbfgs, 500, restarts=True)],
+    "Muon": [Stage(clock.METHODS["Muon"].make, 20)],
+}
+_HAS_RATE = ("Adam, then L-BFGS", "Muon")
+
+
+@functools.cache
+def _compiled(equation: Equation, stage: Stage) -> tuple[Callable, Callable, Callable]:
+    def step(carry: training.Carry, points: Any, rate: Array) -> training.Carry:
+        make = race.lbfgs_step if stage.restarts else training.make_step
+        return make(equation.loss(), stage.make(rate))(carry, points)[0]
+
+    start = jax.jit(functools.partial(training.make_carry, stage.make(1.0)))
+    key, params = jax.random.key(0), equation.init(jax.random.key(0))
+    draw = jax.jit(equation.points).lower(key, params).compile()
+    # L-BFGS's first state has weak types, which its steps turn into strong ones.
+    strong = jax.jit(lambda params: jax.tree.map(lambda x: x.astype(x.dtype), start(params)))
+    given = (strong(params), draw(key, params), jnp.zeros(()))
+    return strong, draw, jax.jit(step).lower(*given).compile()
+
+
+def _train(equation: Equation, method: str, rate: float, seed: int, seconds: float) -> race.Curve:
+    key, error = jax.random.key(seed), jax.jit(equation.error)
+    params, spent, steps = equation.init(key), 0.0, 0
+    seen = [(0.0, float(error(params)))]
+    for stage in METHODS[method]:
+        start, draw, step = _compiled(equation, stage)
+        carry, first = start(params), steps
+        while (left := 1 - spent / (stage.until * seconds)) > 0:
+            if (steps - first) % stage.period == 0:
+                points, took = training.timed(draw, jax.random.fold_in(key, steps), params)
+                carry, spent = start(params) if stage.restarts else carry, spent + took
+            carry, took = training.timed(step, carry, points, jnp.asarray(rate * left, float))
+            params, spent, steps = carry[0], spent + took, steps + 1
+            if spent >= len(seen) * seconds / _LOOKS:
+                seen.append((spent, float(error(params))))
+    return race.Curve(*np.array([*seen, (spent, float(error(params)))]).T)
+
+
+def physics_informed(args: argparse.Namespace, report: Report) -> None:
+    seconds, races = _SECONDS * args.time_scale, {}
+    with jax.enable_x64(not args.float32):
+        for name in args.equations:
+            races[name] = curves = {}
+            for method in args.physics_methods:
+                train, rate = functools.partial(_train, EQUATIONS[name], method), 1.0
+                if method in _HAS_RATE:
+                    tried = [train(r, args.seed, _TRIAL_SHARE * seconds).values[-1] for r in _RATES]
+                    rate = _RATES[np.argmin(np.nan_to_num(tried, nan=np.inf))]
+                curves[method] = [train(rate, seed, seconds) for seed in args.seeds]
+                errors = [curve.values[-1] for curve in curves[method]]
+                row = {"equation": name, "method": method, "rate": rate, "by seed": errors}
+                report.row(f"Relative error after {seconds:g} s", row)
+            ends = {
+                m: np.median([curve.values[-1] for curve in runs]) for m, runs in curves.items()
+            }
+            if OURS in ends and (peers := [ends[m] for m in _HAS_RATE if m in ends]):
+                gain = min(peers) / ends[OURS]
+                scoreboard.score(
+                    report, name, "best peer's error over ours", gain, "≥ 100", gain >= 100
+                )
+    _compiled.cache_clear()
+    scoreboard.draw(report, "physics", races, "relative error")
+
+
+@jax.enable_x64()
+def sum_against_mask(args: argparse.Namespace, report: Report) -> None:
+    """One step on Burgers, as a `Sum` and as one array of points with a mask."""
+    equation, key = EQUATIONS["burgers"], jax.random.key(args.seed)
+    params, optimizer = equation.init(key), krylax.levenberg_marquardt(secant_steps=0)
+    points = jax.jit(equation.points)(key, params)
+
+    def residual(params: Any, row: tuple[Array, Array]) -> Array:
+        u, (point, inside) = equation.field(params), row
+        misfits = equation.operator(u, point), u(point) - equation.known(point)
+        return jnp.where(
+            inside, *(m / n**0.5 for m, n in zip(misfits, equation.counts, strict=True))
+        )
+
+    masked = krylax.LeastSquares(jax.vmap(residual, (None, 0)), separable=True)
+    rows = (
+        jnp.vstack([points["inside"], points["edge"]]),
+        np.arange(sum(equation.counts)) < equation.counts[0],
+    )
+    carry, calls = training.make_carry(optimizer, params), {}
+    for name, loss, batch in (("Sum", equation.loss(), points), ("mask", masked, rows)):
+        calls[name] = (
+            jax.jit(training.make_step(loss, optimizer)).lower(carry, batch).compile(),
+            carry,
+            batch,
+        )
+    memory = {name: call[0].memory_analysis().temp_size_in_bytes for name, call in calls.items()}
+    for what, cost in (("time", training.interleaved(calls, 9)[0]), ("working memory", memory)):
+        ratio = cost["Sum"] / cost["mask"]
+        scoreboard.score(
+            report, "Burgers as a Sum", f"{what} over the masked form's", ratio, "≤ 1", ratio <= 1
+        )

@@ -1,0 +1,50 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import krylax
+from krylax._src.preconditioners import kronecker, sides
+from krylax._src.preconditioners.matrices import Stacks
+from tests.helpers import normal, stepper, train, with_spectrum
+
+
+@pytest.mark.parametrize(("rows", "kind"), [(12, sides.Full), (400, sides.Long)])
+def test_the_factors_whiten_samples_with_known_covariances(rows, kind):
+    left = with_spectrum(np.array([30, 10, 5, *np.ones(rows - 3)])).astype(np.float32)
+    right = with_spectrum(np.geomspace(1, 0.1, 10), 1).astype(np.float32)
+    samples = left @ normal(0, 200, 1, rows, 10) @ right
+    start = kronecker.init(Stacks(jnp.zeros((rows, 10))), jnp.float32)
+    assert isinstance(start[0].rows, kind)
+
+    @jax.jit
+    def whitened():
+        def learn(factors, sample):
+            return kronecker.refresh(kronecker.absorb(factors, [sample])), None
+
+        factors = jax.lax.scan(learn, start, samples[:40])[0]
+        return jax.vmap(lambda sample: kronecker.whiten(factors, [sample])[0][0])(samples)
+
+    def spread(x):
+        values = np.linalg.eigvalsh(np.einsum("nij,nkj->ik", x, x))
+        return values[-1] / np.median(values)
+
+    found = np.asarray(whitened())
+    assert spread(samples[:, 0]) > 500
+    assert spread(found) < 8
+    assert spread(found.swapaxes(1, 2)) < 2
+
+
+def test_it_saves_products_on_a_two_sided_problem(x64):
+    left, right = (with_spectrum(np.geomspace(1, 0.1, n), n) for n in (12, 10))
+    loss = krylax.LeastSquares(lambda w, _: left @ (w - 1) @ right)
+
+    def value_after_equal_products(preconditioner, order):
+        optimizer, w = (
+            krylax.krylov_subspace(order, preconditioner=preconditioner),
+            jnp.zeros((12, 10)),
+        )
+        return loss(train(jax.jit(stepper(loss, optimizer)), w, optimizer.init(w), 0, 12)[0], 0)
+
+    ours = value_after_equal_products(krylax.preconditioners.kronecker(), 3)
+    assert ours < 1e-3 * value_after_equal_products(None, 5)

@@ -1,0 +1,51 @@
+"""Derivatives of a minimum, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import krylax
+from tests.helpers import assert_close, normal
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@pytest.mark.core
+def test_a_warm_start_has_its_derivative_and_a_failure_has_none():
+    def solution(a):
+        return krylax.minimize(lambda w: a[1] * (w - a[0]) ** 2, 0.0).params
+
+    both = jax.jit(jax.vmap(jax.jacfwd(solution)))(jnp.array([[0.0, 1.0], [1.0, -1.0]]))
+    assert both[0].tolist() == [1, 0]
+    assert np.isnan(both[1, 0])
+
+
+@pytest.mark.parametrize("size", [3, pytest.param(300, marks=pytest.mark.slow)])
+def test_ridge_regression_by_batch_keyword_and_closure(size):
+    x, y = normal(0, 2 * size, size).astype(float), normal(1, 2 * size).astype(float)
+
+    def solved(y, ridge, x):
+        def loss(w, batch, ridge):
+            return jnp.sum((x @ w - batch) ** 2) + ridge * w @ w
+
+        result = krylax.minimize(loss, jnp.zeros(size), batch=y, ridge=ridge)
+        return jnp.sum(result.params**3) + result.value
+
+    def exact(y, ridge, x):
+        w = jnp.linalg.solve(x.T @ x + ridge * jnp.eye(size), x.T @ y)
+        return jnp.sum(w**3) + jnp.sum((x @ w - y) ** 2) + ridge * w @ w
+
+    found, expected = (jax.jit(jax.grad(f, (0, 1, 2)))(y, 0.5, x) for f in (solved, exact))
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_close(ours, theirs, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_nonlinear_fit_uses_the_true_hessian_to_second_order():
+    def solution(a):  # The gradient is 2w³ - 2aw + w, so w² = a - ½.
+        fit = krylax.LeastSquares(lambda w: jnp.stack([w * w - a, w]))
+        return krylax.minimize(fit, 1.0).params
+
+    first, second = jax.jit(jax.value_and_grad(jax.grad(solution)))(4.5)
+    assert_close([first, second], [1 / 4, -1 / 32], 1e-6)

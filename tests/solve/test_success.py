@@ -1,0 +1,158 @@
+"""Success means a minimum, and a minimum means success."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+
+import krylax
+from krylax import Status
+from tests.helpers import assert_close, normal
+
+T, NOISE = np.linspace(1, 5, 12), normal(0, 12).astype(float)
+slow = pytest.mark.slow
+
+
+def squares(residuals):
+    return krylax.LeastSquares(residuals)
+
+
+def logistic(w):
+    return jnp.sum(jax.nn.softplus(-jnp.array([[1.0, 0.2], [2.0, -1.0], [0.5, 1.0]]) @ w))
+
+
+AT_INFINITY = {
+    "vanished model": (
+        squares(lambda p: p[0] * jnp.exp(-p[1] * 8 * (T + 3)) + p[2] - 2 * np.exp(0.8 * (T + 3))),
+        [1, 1, 1],
+    ),
+    "decay": (lambda w: 1 + jnp.exp(-w[0]) + (w[1] - 1) ** 2, [0, 0]),
+    "separable classes": (logistic, [0, 0]),
+    "no saturation": (squares(lambda p: p[0] * T / (p[1] + T) - T - 0.01 * T**2), [1, 1]),
+}
+
+
+@pytest.mark.parametrize(
+    "case", [c if c == "vanished model" else pytest.param(c, marks=slow) for c in AT_INFINITY]
+)
+def test_a_minimum_at_infinity_is_named(case, x64):
+    loss, start = AT_INFINITY[case]
+    result = krylax.minimize(loss, np.array(start, float))
+    assert (result.success, result.status) == (False, Status.DEGENERATE)
+
+
+REDUNDANT = {
+    "sum, product and unused": (
+        squares(lambda p: (p[0] + p[1]) * T + p[2] * p[3] - 900 - NOISE),
+        [1] * 5,
+    ),
+    "direction": (lambda w: -(w[0] + 2 * w[1]) / jnp.linalg.norm(w), [1, -1]),
+    "quartic": (lambda w: 1 + (w[0] - 1) ** 4 + w[1] ** 2, [3, 1e-9]),
+}
+
+
+@slow
+@pytest.mark.parametrize("case", REDUNDANT)
+def test_what_was_redundant_all_along_is_fine(case, x64):
+    loss, start = REDUNDANT[case]
+    assert krylax.minimize(loss, np.array(start, float)).success
+
+
+def test_data_stored_in_16_bits_do_not_loosen_the_tolerances():
+    def loss(w, batch):
+        a, b = batch.astype(jnp.float32)
+        return b * (w[1] - w[0] ** 2) ** 2 + (a - w[0]) ** 2 + 1
+
+    result = krylax.minimize(loss, jnp.array([-1.2, 1]), batch=jnp.array([1, 100], jnp.bfloat16))
+    assert result.success
+    assert_close(result.params, [1, 1], 3e-3)
+
+
+@pytest.mark.parametrize("bits", [10, pytest.param(7, marks=slow)])
+def test_rounded_matrix_products_are_no_failure(bits):
+    x = normal(0, 300, 6)
+    y = x @ np.arange(1, 7, dtype=np.float32) + 0.1 * normal(1, 300)
+    fit = squares(lambda w: x @ jax.lax.reduce_precision(w, 8, bits) - y)
+    result = krylax.minimize(fit, jnp.zeros(6))
+    assert result.success
+    assert_close(result.params, np.linalg.lstsq(x, y)[0], 2.0**-bits)
+
+
+@slow
+def test_a_kink_is_not_taken_for_rounding(x64):
+    def loss(w):  # Newton's method jams on the ridge, far from the minimum at (9, 9).
+        return 5 * jnp.abs(w[0] - w[1]) + 1e3 * (w[0] - w[1]) ** 2 + 0.01 * jnp.sum((w - 9) ** 2)
+
+    result = krylax.minimize(loss, jnp.array([2.0, 1.0]), max_steps=300)
+    assert not result.success or np.allclose(result.params, 9, rtol=0.01)
+
+
+def test_a_hessian_that_is_not_finite_where_the_jacobian_is(x64):
+    dose = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100])
+
+    def hill(p):
+        return p[0] / (1 + (dose / p[1]) ** p[2])
+
+    y, start = hill([100, 2.5, 1.4]) + NOISE[:8], np.array([90.0, 1, 1])
+    result = krylax.minimize(squares(lambda p: hill(p) - y), start)
+    assert result.success
+    expected = scipy.optimize.least_squares(lambda p: hill(p) - y, start, ftol=1e-14, xtol=1e-14)
+    assert_close(result.params, expected.x, 1e-6)
+
+
+@slow
+def test_a_loss_at_its_rounding_level_is_a_success(x64):
+    def loss(x):  # The trigonometric function of Moré, Garbow and Hillstrom.
+        r = len(x) - jnp.sum(jnp.cos(x)) + jnp.arange(1, len(x) + 1) * (1 - jnp.cos(x) + jnp.sin(x))
+        return r @ r
+
+    result = krylax.minimize(loss, jnp.full(60, 1 / 60))
+    assert result.success
+    assert result.value < 1e-22
+
+
+@slow
+def test_a_derivative_that_is_not_finite_is_told_from_a_loss_that_is_not():
+    result = krylax.minimize(lambda w: jnp.linalg.norm(w) + jnp.sum((w - 3) ** 2), jnp.zeros(2))
+    assert result.status == Status.NONFINITE
+    assert "loss is finite" in result.message
+    assert "jnp.where" in result.message
+
+
+@pytest.mark.parametrize("where", ["batch", "closure"])
+@pytest.mark.parametrize("offset", [0, 1.7e9])
+def test_timestamps_draw_a_warning(where, offset, back_end, monkeypatch):
+    monkeypatch.setattr("krylax._src.solve.compiled.call", lambda *_: 1 / 0)  # Spares the solve.
+    t = offset + np.arange(0.0, 300, 3)
+    loss, given = squares(lambda w, t: w * t), {"batch": t}
+    if where == "closure":
+        loss, given = squares(lambda w: w * t), {}
+    with warnings.catch_warnings(record=True) as seen, pytest.raises(ZeroDivisionError):
+        warnings.simplefilter("always")
+        krylax.minimize(loss, 1.0, **given)
+    assert any("jax_enable_x64" in str(w.message) for w in seen) == bool(offset)
+
+
+def products_in(function):
+    text = jax.jit(function).lower().as_text()
+    return [line for line in text.splitlines() if "dot_general" in line and "7x2x" in line]
+
+
+def test_the_models_products_are_in_full_precision_unless_the_user_has_chosen():
+    def solve():
+        return krylax.minimize(squares(lambda w: normal(0, 7, 2) @ w - 1), jnp.zeros(2))
+
+    assert all("HIGHEST" in line for line in products_in(solve) or [""])
+    with jax.default_matmul_precision("bfloat16"):
+        assert any("HIGHEST" not in line for line in products_in(solve))
+
+
+def test_a_persistent_rejection_names_weight_decay():
+    optimizer = optax.chain(optax.add_decayed_weights(1.0), krylax.steepest_descent())
+    w, loss = jnp.ones(1), lambda w: jnp.sum((w - 1) ** 2)
+    _, state = jax.jit(lambda: optimizer.update(0 * w, optimizer.init(w), w, value_fn=loss))()
+    assert "add_decayed_weights" in Status(int(krylax.info(state).status)).message
