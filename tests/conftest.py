@@ -2,6 +2,8 @@ import importlib.metadata
 import os
 from pathlib import Path
 
+import platformdirs
+
 # Compilation dominates these tests, so XLA is told to do the least of it.
 FLAGS = ["--xla_force_host_platform_device_count=4", "--xla_backend_optimization_level=0"]
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # An unknown flag is fatal.
@@ -9,7 +11,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):  # An unknown flag 
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Idle BLAS threads spin, and starve the other workers.
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".cache/jax"))
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", platformdirs.user_cache_dir("krylax-tests"))
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 
 import jax  # noqa: E402

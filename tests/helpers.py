@@ -27,7 +27,7 @@ HAS_UNITS = dict.fromkeys(
 )
 BLIND = {SCALER: "it never sees the final step"}
 UNTRIED = {"whitened_descent": "it does not try its steps"}
-WARM_UP = dict.fromkeys(NAMES, 0) | {"whitened_descent": 20}  # steps
+WARM_UP = dict.fromkeys(NAMES, 0) | {"whitened_descent": 10}  # steps
 # `make test` holds these to the suites, and `make test-slow` the others.
 FEATURED = ("levenberg_marquardt", "whitened_descent")
 

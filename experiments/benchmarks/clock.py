@@ -48,6 +48,7 @@ def _muon_axes(params: Any) -> Any:
 
 METHODS = {
     "whitened_descent": Method(lambda rate: krylax.whitened_descent(rate), warms_up=False),
+    "whitened_descent, no argument": Method(lambda _: krylax.whitened_descent()),
     "Adam": Method(optax.adam),
     "Muon": Method(
         lambda rate: optax.contrib.muon(

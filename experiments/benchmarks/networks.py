@@ -58,9 +58,10 @@ def _race(args: argparse.Namespace, report: Report, name: str) -> dict[str, list
     usual = Setting(entry.batch_size)
     entrants = {method: (method, usual, 0) for method in METHODS}
     entrants |= {method: (method, *tuned(method, "linear")) for method in TUNED}
-    if not is_long:
+    if is_long:
+        del entrants[f"{OURS}, no argument"]
+    else:
         entrants["Adam, constant"] = ("Adam", *tuned("Adam", "constant"))
-        entrants[f"{OURS}, no argument"] = (OURS, usual._replace(decay="constant"), 0)
     curves: dict[str, list[Curve]] = {label: [] for label in entrants}
     steps = {}
     for seed in args.seeds:

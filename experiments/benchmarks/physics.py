@@ -76,7 +76,8 @@ def _train(equation: Equation, method: str, rate: float, seed: int, seconds: flo
 
 
 def physics_informed(args: argparse.Namespace, report: Report) -> None:
-    seconds, races = _SECONDS * args.time_scale, {}
+    seconds = _SECONDS * args.time_scale
+    races: dict[str, dict[str, list[race.Curve]]] = {}
     with jax.enable_x64(not args.float32):
         for name in args.equations:
             races[name] = curves = {}
@@ -110,17 +111,16 @@ def sum_against_mask(args: argparse.Namespace, report: Report) -> None:
 
     def residual(params: Any, row: tuple[Array, Array]) -> Array:
         u, (point, inside) = equation.field(params), row
-        misfits = equation.operator(u, point), u(point) - equation.known(point)
-        return jnp.where(
-            inside, *(m / n**0.5 for m, n in zip(misfits, equation.counts, strict=True))
-        )
+        pde, edge = equation.operator(u, point), u(point) - equation.known(point)
+        return jnp.where(inside, pde / equation.counts[0] ** 0.5, edge / equation.counts[1] ** 0.5)
 
     masked = krylax.LeastSquares(jax.vmap(residual, (None, 0)), separable=True)
     rows = (
         jnp.vstack([points["inside"], points["edge"]]),
         np.arange(sum(equation.counts)) < equation.counts[0],
     )
-    carry, calls = training.make_carry(optimizer, params), {}
+    carry = training.make_carry(optimizer, params)
+    calls: dict[str, Any] = {}
     for name, loss, batch in (("Sum", equation.loss(), points), ("mask", masked, rows)):
         calls[name] = (
             jax.jit(training.make_step(loss, optimizer)).lower(carry, batch).compile(),

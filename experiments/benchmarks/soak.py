@@ -24,6 +24,7 @@ NOISE, ROWS = 0.1, 128
 FAULT_CHANCE = 0.002  # of each kind
 _INFERENCE: dict[str, Any] = {"rank": 2, "refresh_every": 500}
 OPTIMIZERS = {
+    "whitened_descent": krylax.whitened_descent(),
     "adaptive_krylov": krylax.adaptive_krylov(),
     "krylov_subspace": krylax.krylov_subspace(),
     "steepest_descent": krylax.steepest_descent(),

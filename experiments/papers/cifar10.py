@@ -19,6 +19,7 @@ from experiments.problems import networks
 L2 = 0.01
 LABELS = {"sgd": "SGD", "preconditioned_sgd": "preconditioned SGD"}
 OTHERS = (
+    "whitened_descent",
     "adaptive_krylov",
     "conjugate_direction",
     "conjugate_gradient",

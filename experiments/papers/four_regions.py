@@ -4,6 +4,7 @@ import argparse
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 import krylax
@@ -53,6 +54,7 @@ def _record(report: Report, table: str, label: str, swept: training.Sweep) -> fl
 def _at_equal_batches(args: argparse.Namespace, report: Report, keys: Array) -> None:
     examples = BATCH_SIZE * training.log_spaced(1, args.batches, 30)
     optimizers = {
+        "whitened_descent": krylax.whitened_descent(optax.linear_schedule(1.0, 0.0, args.batches)),
         "adaptive_krylov": krylax.adaptive_krylov(),
         "order 3": krylax.krylov_subspace(3, DAMPING, safeguard=False),
     }
@@ -61,13 +63,15 @@ def _at_equal_batches(args: argparse.Namespace, report: Report, keys: Array) -> 
         for label, optimizer in optimizers.items()
     }
     runs.update([_tuned_adam(keys, examples, [BATCH_SIZE])])
-    figure, (curves, learned) = plots.panels(2)
+    figure, (curves, by_time, learned) = plots.panels(3)
     for label, swept in runs.items():
         plots.curve(curves, examples / BATCH_SIZE, np.median(swept.measures, axis=0), label)
+        plots.curve(by_time, swept.seconds, np.median(swept.measures, axis=0), label)
         _record(report, f"Held-out loss after {args.batches} batches of 500", label, swept)
     plots.finish(curves, "batches of 500", f"median held-out loss of {args.runs} runs", log="xy")
+    plots.finish(by_time, "seconds a run", "", log="xy", legend=False)
 
-    ours = runs["adaptive_krylov"]
+    ours = runs["whitened_descent"]
     params = training.take(ours.carry[0][0], np.argsort(ours.measures[:, -1])[args.runs // 2])
     grid = np.mgrid[-1:1:300j, -1:1:300j]
     points = jnp.moveaxis(grid, 0, -1)

@@ -1,5 +1,6 @@
 """What JAX's explicit sharding mode must be told. With automatic sharding these do nothing."""
 
+import contextlib
 from collections.abc import Callable
 
 import jax
@@ -36,11 +37,18 @@ def ravel(vector: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     return flat, lambda flat: like(unflatten(flat), vector)
 
 
+def in_mesh_of(values: PyTree) -> contextlib.AbstractContextManager:
+    """Outside `jax.set_mesh`, a loop's backward pass would not know of the mesh."""
+    split = [x for x in jax.tree.leaves(values) if isinstance(x, Array) and is_split(x)]
+    if not split or not jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(_of(split[0]).mesh.abstract_mesh)
+
+
 def automatically(function: Callable, *args: PyTree) -> PyTree:
     """Lets the compiler shard `function(*args)`, whose result is like its first argument."""
-    split = [leaf for leaf in jax.tree.leaves(args) if is_split(leaf)]
-    if not split:
+    if not any(map(is_split, jax.tree.leaves(args))):
         return function(*args)
     specs = jax.tree.map(lambda leaf: _of(leaf).spec, args[0])
-    with jax.sharding.use_abstract_mesh(_of(split[0]).mesh.abstract_mesh):
+    with in_mesh_of(args):
         return jax.sharding.auto_axes(function, out_sharding=specs)(*args)

@@ -52,7 +52,7 @@ def test_the_adaptive_batch_passes_below_the_noise_floors(run):
 @pytest.mark.slow
 def test_the_defaults_learn_four_regions_and_higher_orders_do_better(run):
     tables = list(run("four-regions --runs 3 --cycles 150000").tables.values())
-    assert tables[0][0]["median"] <= 0.055
+    assert max(row["median"] for row in tables[0][:2]) <= 0.055
     assert tables[1][2]["mean"] < tables[1][0]["mean"]
 
 
@@ -141,3 +141,13 @@ def test_a_released_checkpoint_opens(tmp_path):
     shutil.unpack_archive(Path(__file__).parents[1] / "fixtures" / "checkpoint-1.zip", tmp_path)
     carry, history = checkpoints.resume(tmp_path, ({"w": np.zeros(2, np.float32)}, ()))
     assert (carry[0]["w"].tolist(), history) == ([1, 2], [{"training loss": 0.5}])
+
+
+@pytest.mark.slow
+def test_the_race_of_networks(run, monkeypatch):
+    monkeypatch.setattr("experiments.benchmarks.clock.search", lambda score, start: (start, 0))
+    rows = first_table(
+        run("benchmark --rows networks --tasks regression --runs 1 --time-scale 0.5")
+    )
+    assert len(rows) == 7
+    assert float(rows[0]["median"]) < 1e-2

@@ -19,10 +19,11 @@ def test_the_factors_whiten_samples_with_known_covariances(rows, kind):
 
     @jax.jit
     def whitened():
-        def learn(factors, sample):
-            return kronecker.refresh(kronecker.absorb(factors, [sample])), None
+        def learn(factors, eight):
+            factors = jax.lax.scan(lambda f, x: (kronecker.absorb(f, [x]), None), factors, eight)[0]
+            return kronecker.refresh(factors), None
 
-        factors = jax.lax.scan(learn, start, samples[:40])[0]
+        factors = jax.lax.scan(learn, start, samples[:80].reshape(10, 8, 1, rows, 10))[0]
         return jax.vmap(lambda sample: kronecker.whiten(factors, [sample])[0][0])(samples)
 
     def spread(x):

@@ -14,14 +14,14 @@ from krylax._src.tree import PyTree
 
 _SHARE = 0.03  # of the loss's fall so far
 _MOST = 5.0  # times the loss's change from one step to the next
-_USUAL_LIMIT, _LARGEST_RATE = 0.04, 0.1  # of a layer's size, in a step
-_WARM_UP = 20
+_USUAL_LIMIT, _LARGEST_RATE = 0.05, 0.1  # of a layer's size, in a step
+_WARM_UP, _ANNEALING = 10, 30  # steps
 _WILD = 10.0  # A change counts for at most this many usual ones.
 _SETTLING = 8  # steps in which the estimates are replaced, not averaged
 
 
 class Pace(NamedTuple):
-    first: Array  # the first loss
+    first: Array  # the first loss, or a higher one that has lasted
     last: Array
     recent: Array  # the mean loss over about 10 steps
     past: Array  # and over about 50
@@ -59,7 +59,13 @@ def follow(pace: Pace, value: Array, steps: Array) -> Pace:
     rising = (recent - past > jitter) | (value - pace.last > 4 * noise * jitter)
     caution = jnp.clip(pace.caution + jnp.where(rising, 0.1, -0.02).astype(value.dtype), 0, 5)
     following = pace._replace(
-        last=value, recent=recent, past=past, jitter=jitter, noise=noise, caution=caution
+        first=jnp.maximum(pace.first, past),
+        last=value,
+        recent=recent,
+        past=past,
+        jitter=jitter,
+        noise=noise,
+        caution=caution,
     )
     # The lower of the first two losses is the reference, in case one is wild.
     first = jnp.where(steps == 0, value, jnp.minimum(pace.first, value))
@@ -90,6 +96,11 @@ def rate(pace: Pace, steps: Array) -> Array:
     # Far beyond the usual limit, the weights are much too small for the targets, and must grow.
     limit = jnp.clip(0.4 * found, _USUAL_LIMIT, _LARGEST_RATE)
     return jnp.minimum(found, limit) * warm_up * jnp.exp(-pace.caution)
+
+
+def annealing(pace: Pace, steps: Array) -> Array:
+    """For a run of unknown length: 1/√t, as far as the batches are noisy."""
+    return (1 + jnp.minimum(pace.noise, 1) * steps.astype(pace.noise.dtype) / _ANNEALING) ** -0.5
 
 
 def after_step(pace: Pace, rate: Array) -> Pace:

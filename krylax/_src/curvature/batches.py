@@ -54,8 +54,8 @@ class Pieces:
     the same rows from every block, so no example changes device.
     """
 
-    def __init__(self, batch: PyTree, size: int):
-        self.rows = count_rows(batch)
+    def __init__(self, batch: PyTree, size: int, params: PyTree = None):
+        self.rows, self._params = count_rows(batch), params
         self.size = min(size, self.rows)
         self.count, self.ragged = divmod(self.rows, self.size)
         self.blocks = math.gcd(
@@ -78,7 +78,8 @@ class Pieces:
         """Runs `carry = absorb(carry, piece)` over the pieces. Its gradient stores no piece."""
 
         def body(carry: PyTree, index: Array) -> tuple[PyTree, None]:
-            return absorb(carry, self.piece(index, self.size)), None
+            with sharding.in_mesh_of((self._blocked, self._params)):
+                return absorb(carry, self.piece(index, self.size)), None
 
         start = replicas.vary(start, replicas.varying_axes(self._blocked))
         indices = jnp.arange(self.count, dtype=jnp.int32)

@@ -91,11 +91,11 @@ class Objective(abc.ABC):
             raise ValueError("The objective has no losses or residuals to reduce.")
         return count
 
-    def sweep(self, function: Callable[[PyTree], PyTree], batch: PyTree) -> PyTree:
+    def sweep(self, function: Callable[[PyTree], PyTree], batch: PyTree, params: PyTree) -> PyTree:
         """Adds up `function` over the micro-batches."""
         if not self.is_swept(batch):
             return function(batch)
-        return batches.Pieces(batch, self.microbatch_size or 0).sum(function)
+        return batches.Pieces(batch, self.microbatch_size or 0, params).sum(function)
 
     def is_swept(self, batch: PyTree) -> bool:
         return self.microbatch_size is not None and self.microbatch_size < batches.count_rows(batch)
@@ -119,7 +119,7 @@ class Objective(abc.ABC):
             )
 
         if self.is_swept(batch):
-            value, aux = self.sweep(summed, batch), None
+            value, aux = self.sweep(summed, batch, params), None
             if self.has_aux:
                 pieces = batches.Pieces(batch, self.microbatch_size or 0)
                 frozen = jax.lax.stop_gradient(params)

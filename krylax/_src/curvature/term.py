@@ -88,7 +88,9 @@ class Term:
 
         Derivatives come already `weighted`, because in a float16 model their sums overflow.
         """
-        sums = tree.cast(self.objective.sweep(function, self.batch), self.space.dtype)
+        sums = tree.cast(
+            self.objective.sweep(function, self.batch, self.space.point), self.space.dtype
+        )
         sums = replicas.total(sums, self.axis_name)
         return sums if weighted else tree.scale(self.weight, sums)
 

@@ -36,7 +36,7 @@ class TermJacobian:
         examples = batches.count_rows(self.term.batch)
         rows = max(_MIN_ROWS_AT_ONCE, _ENTRIES_AT_ONCE // self.columns)
         size = objective.microbatch_size or max(1, rows * examples // self.rows)
-        return batches.Pieces(self.term.batch, size) if size < examples else None
+        return batches.Pieces(self.term.batch, size, self.point) if size < examples else None
 
     @property
     def rows_at_once(self) -> int:

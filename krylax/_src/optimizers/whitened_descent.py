@@ -63,7 +63,7 @@ def _learned(factors: list[kronecker.Pair], sample: Callable, steps: Array, soun
         )
 
     return lazy.update(
-        sound & ((age < _REFRESH_EVERY) | (age % _ABSORB_EVERY == 0)), learn, factors
+        sound & ((age < _MEASURE_EVERY) | (age % _ABSORB_EVERY == 0)), learn, factors
     )
 
 
@@ -93,6 +93,7 @@ class _WhitenedDescent:
     momentum: ArrayLike
     weight_decay: ArrayLike
     mask: Any
+    anneals: bool
 
     def init(self, point: PyTree) -> WhitenedDescentMemory:
         stacks, dtype = Stacks(point), tree.working_dtype(point)
@@ -132,6 +133,7 @@ class _WhitenedDescent:
         due = sound & (unmeasured | (steps % _MEASURE_EVERY == 0))
         gauge = _gauged(model, memory, direction, due)
         rate *= pace_rules.rate(gauge.pace, steps)
+        rate *= pace_rules.annealing(gauge.pace, steps) if self.anneals else 1
         step = direction(-rate * gauge.units)
         sizes = jnp.asarray(stacks.by_kind(lambda kind: kind.rows * kind.columns), rate.dtype)
         squares = jnp.where(to_unit == 0, 0, (rate * gauge.units) ** 2 + 0 * to_unit)
@@ -141,7 +143,12 @@ class _WhitenedDescent:
             step = tree.add(step, stacks.scale(shrink, stacks.gather(model.point)))
             squares = stacks.means(step, jnp.square)
         verdict = acceptance.untried(stacks.scatter(step), rate, sound & (gauge.sound > 0))
-        steps = jnp.where(verdict.accepted, optax.safe_increment(steps), steps)
+        # The run begins with the first gradient that is not zero.
+        steps = jnp.where(
+            verdict.accepted & ((steps > 0) | (gauge.pace.greedy > 0)),
+            optax.safe_increment(steps),
+            steps,
+        )
         paced = gauge._replace(pace=pace_rules.after_step(gauge.pace, rate))
         gauge = tree.select(verdict.accepted, paced, gauge)
         length = jnp.sqrt(jnp.sum(sizes * squares))
@@ -172,7 +179,8 @@ def whitened_descent(
 
     Args:
         learning_rate: A number or schedule that multiplies the rate it finds. If you know the
-            length of the run, give `optax.linear_schedule(1.0, 0.0, steps)`.
+            length of the run, give `optax.linear_schedule(1.0, 0.0, steps)`. With a number, the
+            rate falls by itself as 1/√t on a noisy loss.
         weight_decay: Decoupled, as in AdamW: each step shrinks the weights by η times this.
         mask: The leaves that decay, as in `optax.adamw`. By default, all.
         momentum: The share of the momentum that a step keeps.
@@ -192,7 +200,7 @@ def whitened_descent(
     validation.in_range("weight_decay", weight_decay)
     validation.in_range("momentum", momentum, 0, 0.999)
     validation.mask("mask", mask)
-    method = _WhitenedDescent(momentum, weight_decay, mask)
+    method = _WhitenedDescent(momentum, weight_decay, mask, anneals=not callable(learning_rate))
     return optimizer(
         method.step,
         method.init,
