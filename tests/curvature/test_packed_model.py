@@ -38,6 +38,7 @@ def test_a_full_subspace_gives_the_newton_step():
 
 @PACKING
 @pytest.mark.parametrize("trainable", [None, {key: key != "a" for key in SHAPES}])
+@pytest.mark.slow
 def test_steps_and_states_are_those_of_separate_leaves(name, trainable, monkeypatch):
     found = trained(name, trainable=trainable)
     monkeypatch.setattr(jax, "device_count", lambda: 4)
@@ -53,6 +54,7 @@ def test_the_solvers_loop_carries_the_small_leaves_as_one(name):
 
 
 @PACKING
+@pytest.mark.slow
 def test_a_preconditioner_sees_the_parameters_own_leaves(name):
     seen = []
 
@@ -67,6 +69,7 @@ def test_a_preconditioner_sees_the_parameters_own_leaves(name):
 
 
 @PACKING
+@pytest.mark.slow
 def test_a_mesh_of_one_device_keeps_its_shardings(name):
     mesh = jax.make_mesh((1,), ("model",), (AxisType.Explicit,), devices=jax.devices()[:1])
     optimizer, expected = build(name), trained(name)[0]

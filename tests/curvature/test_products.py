@@ -133,6 +133,7 @@ class TwoHeads(nn.Module):
 
 
 @pytest.mark.parametrize("model", [Recurrent(), Attention(), TwoHeads()], ids=lambda m: type(m))
+@pytest.mark.slow
 def test_real_models(model):
     x, weights = normal(0, 4, 3, 2), np.float32([1, 0, 2, 0.5])
     params = jax.jit(model.init)(jax.random.key(0), x)
@@ -147,6 +148,7 @@ def test_real_models(model):
     assert_close(hessian, dense_hessian(lambda p: loss(p, x), params))
 
 
+@pytest.mark.slow
 def test_finite_differences_serve_a_model_with_one_derivative():
     def on_host(function, w, shape):
         result = jax.ShapeDtypeStruct(shape, w.dtype)
@@ -189,6 +191,7 @@ def test_frozen_leaves_cost_no_tangent_work():
 
 
 @pytest.mark.parametrize("name", ["krylov_dogleg", "levenberg_marquardt", "adaptive_krylov"])
+@pytest.mark.slow
 def test_working_memory_does_not_grow_with_the_rows(name):
     loss, optimizer = network_loss(microbatch_size=128), getattr(krylax, name)()
     step = jax.jit(lambda params, batch: first_update(optimizer, loss, params, batch=batch))

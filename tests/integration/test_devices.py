@@ -68,6 +68,7 @@ def on_one_device(name):
 
 
 @every_optimizer()
+@pytest.mark.slow
 def test_sharded_data_and_parameters(name):
     mesh = jax.make_mesh((2, 2), ("data", "model"), (AxisType.Auto,) * 2)
     run = jax.jit(functools.partial(several_steps, build(name), objective()))
@@ -80,6 +81,7 @@ def test_sharded_data_and_parameters(name):
 
 
 @every_optimizer()
+@pytest.mark.slow
 def test_explicitly_sharded_data(name):
     mesh = jax.make_mesh((4,), ("data",), (AxisType.Explicit,))
     expected = on_one_device(name)
@@ -113,6 +115,7 @@ def local_steps(name, loss, params, batch):
 
 
 @every_optimizer()
+@pytest.mark.slow
 def test_shard_map(name):
     mesh = jax.make_mesh((4,), ("data",), (AxisType.Auto,))
     local = functools.partial(local_steps, name, objective(microbatch_size=6))
@@ -121,6 +124,7 @@ def test_shard_map(name):
 
 
 @pytest.mark.parametrize("name", ["adaptive_krylov", "levenberg_marquardt"])
+@pytest.mark.slow
 def test_pmap(name):
     params, batch = problem()
     batch = jax.tree.map(lambda x: x.reshape(4, 16, *x.shape[1:]), batch)
@@ -166,6 +170,7 @@ def test_sharded_vectors_are_never_gathered():
     assert set(collectives(run.lower(*placed(mesh, SPECS)).compile().as_text())) == {"all-reduce"}
 
 
+@pytest.mark.slow
 def test_two_processes_take_one_devices_steps(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

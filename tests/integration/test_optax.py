@@ -42,6 +42,7 @@ def test_inside_chain_inject_and_apply_if_finite_with_frozen_leaves(name):
 
 
 @every_optimizer(BLIND)
+@pytest.mark.slow
 def test_vmap_over_starts_and_rates_equals_separate_runs(name):
     def run(scale, rate):
         optimizer, params = build(name, learning_rate=rate), jax.tree.map(scale.__mul__, PARAMS)

@@ -11,7 +11,7 @@ from jax.sharding import AxisType
 import krylax
 from tests.helpers import assert_close, first_update, normal
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 ROWS, SIZE = 3208, 50
 FIT = krylax.LeastSquares(lambda w, batch: batch[0] @ w - batch[1], separable=True)
 

@@ -10,7 +10,7 @@ import scipy.optimize
 import krylax
 from tests.helpers import assert_close, first_update, normal
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 SIZE = 80
 X = normal(0, 400, SIZE) * np.geomspace(0.2, 0.02, SIZE)
 Y = normal(1, 400).astype(float)  # Noise: no step gains a fifth of the loss.

@@ -30,6 +30,7 @@ def test_minimize_picks_it_where_neither_side_can_be_factored(monkeypatch):
     assert result.value < 1e-16 * FIT(jnp.zeros(300), (X, Y))
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_parameters_on_twenty_thousand_points_fit_in_4_gib():
     def residuals(weights, x):
         for weight in weights:

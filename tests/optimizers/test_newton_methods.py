@@ -35,6 +35,7 @@ def test_hessian_free_goes_back_to_the_best_iterate():
     assert loss(updates, true) < loss(jnp.zeros(200), true)
 
 
+@pytest.mark.slow
 def test_hessian_free_on_ten_thousand_dimensions(x64):
     start = np.tile([-1.2, 1.0], 5000) + 0.05 * normal(0, 10_000)
     result = krylax.minimize(
@@ -45,6 +46,7 @@ def test_hessian_free_on_ten_thousand_dimensions(x64):
 
 
 @pytest.mark.parametrize("offset", [0.0, 1.0], ids=["on it", "on its stable manifold"])
+@pytest.mark.slow
 def test_hessian_free_leaves_a_saddle(offset):
     def loss(w):
         return jnp.sum(w[1:] ** 2) + (w[0] ** 2 - 1) ** 2

@@ -25,6 +25,7 @@ def products_to_solve(preconditioner):
     pytest.fail("no convergence")
 
 
+@pytest.mark.slow
 def test_each_preconditioner_saves_products(x64):
     plain = products_to_solve(None)
     for name in ("martens", "diagonal", "nystrom"):

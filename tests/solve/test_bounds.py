@@ -83,6 +83,7 @@ def test_equal_bounds_fix_an_entry_and_bad_ones_set_a_status(case):
 
 
 @pytest.mark.parametrize("name", ["levenberg_marquardt", "krylov_dogleg", "newton"])
+@pytest.mark.slow
 def test_an_optax_loop_enters_the_box_stays_in_it_and_ends_on_the_bound(name):
     x, y, low, high = batch = problem(6, 0)
     optimizer = getattr(krylax, name)(bounds=(low, high))
@@ -97,6 +98,7 @@ def test_an_optax_loop_enters_the_box_stays_in_it_and_ends_on_the_bound(name):
     np.testing.assert_array_equal((w == low) | (w == high), expected.active_mask != 0)
 
 
+@pytest.mark.slow
 def test_a_maximum_on_a_bound_is_left_and_a_prefix_spreads():
     def loss(p):
         return -jnp.sum(p["a"]["x"] ** 2) - p["a"]["y"] ** 2 + (p["b"] - 3) ** 2
@@ -116,6 +118,7 @@ def test_an_amplitude_held_at_zero_is_a_minimum():
     assert result.params[0] == 0
 
 
+@pytest.mark.slow
 def test_derivatives_respect_the_active_set():
     def solution(given):
         def loss(w):
@@ -144,6 +147,7 @@ def test_a_mistake_is_named(options, message):
         krylax.minimize(lambda p: jnp.sum(p["w"] ** 2), {"w": jnp.ones(2)}, **options)
 
 
+@pytest.mark.slow
 def test_a_loss_that_takes_bounds_still_gets_them():
     def loss(w, bounds):
         return (w - bounds[1] - 1) ** 2

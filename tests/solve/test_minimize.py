@@ -91,6 +91,7 @@ def test_a_crawling_optimizer_is_no_success():
     assert (result.success, result.status) == (False, Status.STALLED)
 
 
+@pytest.mark.slow
 def test_history_progress_and_the_step_limit(capfd):
     result = krylax.minimize(
         rosenbrock, np.array([-1, 2]), max_steps=3, history=True, progress=True
@@ -126,6 +127,7 @@ def test_a_given_optimizer_respects_frozen_leaves(through_chain):
 
 
 @pytest.mark.parametrize("size", [5, 300])
+@pytest.mark.slow
 def test_a_stiff_block_does_not_excuse_the_rest(size):
     target = jnp.linspace(1, 2, size)
     loss = krylax.LeastSquares(lambda p: (1e4 * (3 * p["a"] - target), 0.1 * (p["b"] - 1)))

@@ -11,14 +11,13 @@ from jax import Array
 
 from krylax._src import lazy, sharding, tree
 from krylax._src.curvature.problem import Problem
-from krylax._src.linalg import dense
+from krylax._src.linalg import dense, stack
 from krylax._src.solve.iteration import Ending
 from krylax._src.solve.survey import SHORT
 from krylax._src.status import Status, first_status
 from krylax._src.tree import PyTree
 
-# Times a parameter's size. The long ones serve a parameter that only happens to be near zero.
-_DISTANCES = (1 / 64, 1 / 8, 1, 1e2, 1e4, 1e8, 1e12)
+_DISTANCES = (1 / 64, 1 / 8, 1, 1e2, 1e6)  # times a parameter's size
 _MOST_SUSPECTS = 32
 
 
@@ -62,15 +61,23 @@ def is_doubtful(ending: Ending) -> Array:
     return (ending.status != Status.OK) | flat | jnp.any(_suspects(ending))
 
 
-def _valleys(ending: Ending, suspects: Array) -> tuple[Array, Array]:
-    """For each way in which several parameters may run off together, a point onwards and one back.
+class _Valley(NamedTuple):
+    """A way in which several parameters may run off together, by points along it."""
 
-    They may grow in proportion, as the weights of a classifier do on separable data, or follow a
-    flat direction along a line or a power law.
+    near: Array  # onwards
+    far: Array
+    back: Array
+
+
+def _valleys(ending: Ending, suspects: Array) -> _Valley:
+    """The valleys to try, stacked.
+
+    Parameters may grow in proportion, as a classifier's do on separable data, or follow a flat
+    direction along a line or a power law.
     """
     x, start = dense.flatten(ending.place.point), dense.flatten(ending.first.point)
     half = jnp.where(suspects, 0.5 * x, 0)
-    pairs = [(x + half, x - half)]
+    found = [_Valley(x + half, x + half, x - half)]
     _, scale, directions = ending.flatness
     if directions is not None and scale is not None:
 
@@ -78,12 +85,25 @@ def _valleys(ending: Ending, suspects: Array) -> tuple[Array, Array]:
             return tree.matmul(directions, tree.matmul(scale * vector, directions)) / scale
 
         line = flat_part(x - start)
-        line *= jnp.minimum(tree.divide(0.5 * tree.norm(scale * x), tree.norm(scale * line)), 1)
+        share = jnp.minimum(tree.divide(0.5 * tree.norm(scale * x), tree.norm(scale * line)), 1)
         growth = jnp.log(jnp.abs(jnp.where(x * start != 0, x / start, 1)))
         power = tree.divide(flat_part(x * growth), x)
+        # Unless something has grown, the way leads to a minimum at zero.
+        power = jnp.where(jnp.max(power) > 1, power, 0)
         onwards = x * jnp.exp(power / jnp.maximum(tree.max_abs(power), 1))
-        pairs += [(x + line, x - line), (onwards, x * jnp.exp(-power))]
-    return jnp.stack([ahead for ahead, _ in pairs]), jnp.stack([back for _, back in pairs])
+        found.append(_Valley(x + share * line, x + line, x - share * line))
+        found.append(_Valley(onwards, onwards, x * jnp.exp(-power)))
+    return jax.tree.map(lambda *points: jnp.stack(points), *found)
+
+
+def _strides(ending: Ending) -> Array:
+    """For each entry, ever longer moves the way that it came."""
+    x, start = dense.flatten(ending.place.point), dense.flatten(ending.first.point)
+    way = jnp.sign(jnp.where(x != start, x - start, -dense.flatten(ending.first.gradient)))
+    size = jnp.maximum(jnp.abs(x), jnp.abs(x - start))
+    # An entry that only happens to be near zero has no size, but its curvature gives it one.
+    telling = 100 * tree.divide(ending.noise**0.5, dense.flatten(ending.flatness.diagonal) ** 0.5)
+    return way[None] * jnp.stack([*(share * size for share in _DISTANCES), telling])
 
 
 def _released(problem: Problem, ending: Ending) -> tuple[Array, Array]:
@@ -102,15 +122,18 @@ def _released(problem: Problem, ending: Ending) -> tuple[Array, Array]:
     return x + nudge, (x <= low) | (x >= high)
 
 
+class _Asked(NamedTuple):
+    number: Array
+    lost: Array
+
+
 def _is_degenerate(problem: Problem, ending: Ending) -> Array:
-    (x, unflatten), start = sharding.ravel(ending.place.point), dense.flatten(ending.first.point)
-    (base, on_bound), box = _released(problem, ending), problem.space.box
+    (x, unflatten), box = sharding.ravel(ending.place.point), problem.space.box
+    base, on_bound = _released(problem, ending)
     suspects, is_nudged = _suspects(ending) & ~on_bound, jnp.any(base != x)
-    way = jnp.sign(jnp.where(x != start, x - start, -dense.flatten(ending.first.gradient)))
-    stride = way * jnp.maximum(jnp.abs(x), jnp.abs(x - start))
-    onwards, back = _valleys(ending, suspects)
+    valleys, strides = _valleys(ending, suspects), _strides(ending)
+    count = len(valleys.back)
     chosen = jnp.nonzero(suspects, size=min(len(x), _MOST_SUSPECTS), fill_value=0)[0]
-    distances = jnp.asarray(_DISTANCES, x.dtype)[:, None]
 
     def rises(points: Array) -> Array:
         """Over the loss at the first point."""
@@ -120,22 +143,24 @@ def _is_degenerate(problem: Problem, ending: Ending) -> Array:
 
     def is_lost(number: Array) -> Array:
         """Asks about the valleys first, and then about each suspect alone."""
-        is_valley, valley = number < len(onwards), jnp.minimum(number, len(onwards) - 1)
-        alone = jnp.where(jnp.arange(len(x)) == chosen[number - len(onwards)], stride, 0)
-        outwards = jnp.where(is_valley, onwards[valley][None], base[None] + distances * alone[None])
-        found = rises(jnp.vstack([jnp.where(is_valley, x, base), back[valley], outwards]))
+        is_valley, valley = number < count, stack.get(valleys, jnp.minimum(number, count - 1))
+        alone = jnp.where((jnp.arange(len(x)) == chosen[number - count])[None], strides, 0)
+        along = jnp.stack([valley.near, *[valley.far] * (len(strides) - 1)])
+        outwards = jnp.where(is_valley, along, base[None] + alone)
+        found = rises(jnp.vstack([jnp.where(is_valley, x, base), valley.back, outwards]))
         changes = jnp.where(is_nudged, jnp.abs(found[1:]), found[1:])
         stays_level = ~jnp.any(changes > ending.noise) & jnp.isfinite(changes[0])
         # A valley that is level both ways was redundant all along.
         one_sided = (found[0] > 10 * ending.noise) & ~is_nudged
         return stays_level & (one_sided | ~is_valley)
 
-    questions = len(onwards) + jnp.minimum(jnp.sum(suspects, dtype=jnp.int32), len(chosen))
-    return jax.lax.while_loop(
-        lambda asked: ~asked[1] & (asked[0] < questions),
-        lambda asked: (asked[0] + 1, is_lost(asked[0])),
-        (jnp.int32(0), jnp.array(False)),
-    )[1]
+    questions = count + jnp.minimum(jnp.sum(suspects, dtype=jnp.int32), len(chosen))
+    _, lost = jax.lax.while_loop(
+        lambda asked: ~asked.lost & (asked.number < questions),
+        lambda asked: _Asked(asked.number + 1, is_lost(asked.number)),
+        _Asked(jnp.int32(0), jnp.array(False)),
+    )
+    return lost
 
 
 def reviewed(problem: Problem, ending: Ending) -> Array:
