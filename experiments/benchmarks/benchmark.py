@@ -37,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--rows", nargs="+", choices=ROWS, default=list(ROWS), help="of the table")
     add("--runs", type=options.count, default=5, help="seeds in a race")
+    add("--side-runs", type=options.count, default=5, help="of those, for the untuned peers")
     add("--time-scale", type=options.positive, default=1.0, help="multiplies every time limit")
     add("--tasks", nargs="+", choices=TASKS, default=list(TASKS), help="of the row networks")
     add("--equations", nargs="+", choices=EQUATIONS, default=list(EQUATIONS), help="of physics")

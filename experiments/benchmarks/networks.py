@@ -66,7 +66,7 @@ def _race(args: argparse.Namespace, report: Report, name: str) -> dict[str, list
     steps = {}
     for seed in args.seeds:
         for label, (method, setting, _) in entrants.items():
-            if not is_long or method in (OURS, *TUNED) or seed == args.seeds[0]:
+            if label in (OURS, *TUNED) or seed in args.seeds[: args.side_runs]:
                 curves[label].append(run(method, setting, seed, seconds, _LOOKS))
                 steps[label] = trainers[method].steps
     finals = {label: [curve.values[-1] for curve in runs] for label, runs in curves.items()}

@@ -100,7 +100,7 @@ _CNN = networks.CNN(((16, 3, "SAME"), (32, 3, "SAME"), (64, 3, "SAME")), (64, 10
 TASKS = {
     "transformer": Entry(lambda d: text(architectures.Transformer(_LETTERS, 64, 3), 64, d), 16, 60),
     "cifar-cnn": Entry(lambda d: _images(_CNN, d), 64, 60),
-    "cifar-mlp": Entry(lambda d: _images(networks.MLP((256, 128, 10)), d, (3072,)), 512, 12),
+    "cifar-mlp": Entry(lambda d: _images(networks.MLP((256, 128, 10)), d, (3072,)), 512, 10),
     "mnist-mlp": Entry(_digits, 512, 4),
     "autoencoder": Entry(_autoencoder, 256, 5),
     "four-regions": Entry(lambda _: _stream("four regions"), 512, 1),

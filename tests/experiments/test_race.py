@@ -5,7 +5,6 @@ import pytest
 
 import krylax
 from experiments.benchmarks import race
-from experiments.problems import physics
 
 
 def test_a_curve_reads_times_and_values():
@@ -36,11 +35,3 @@ def test_a_growing_batch_takes_the_rows_in_order():
     batches = np.split(np.arange(96.0), [2, 4, *range(8, 96, 8)])
     assert len(curve.values) > 3
     assert set(-curve.values[1:]) <= {batch.mean() for batch in batches}
-
-
-def test_the_differential_operators():
-    poisson, burgers = physics.EQUATIONS.values()
-    point = jnp.array([0.3, 0.6])
-    expected = 2 * np.pi**2 * poisson.solution(point)
-    np.testing.assert_allclose(poisson.operator(poisson.solution, point), expected, rtol=1e-5)
-    np.testing.assert_allclose(burgers.operator(burgers.solution, point), 0, atol=1e-5)

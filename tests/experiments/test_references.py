@@ -1,5 +1,6 @@
 """The reference solutions and the scoring, against independent answers."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.io
@@ -21,6 +22,22 @@ def test_cole_hopf_matches_the_published_solution(data_dir):
 @pytest.mark.slow
 def test_the_spectral_allen_cahn_solve_has_converged():
     assert gap(physics.allen_cahn_reference()[1], physics.allen_cahn_reference(16384, 50)[1]) < 1e-6
+
+
+SOLUTIONS = {
+    # A travelling shock, a standing interface, and the benchmark's own solution.
+    "burgers": lambda p: 0.5 - 0.01 * jnp.tanh(0.005 * (p[0] - 0.5 * p[1]) / physics.VISCOSITY),
+    "allen-cahn": lambda p: jnp.tanh((2.5 / physics.DIFFUSION) ** 0.5 * (p[0] - 0.295)),
+    "poisson": lambda p: jnp.sum(jnp.cos(jnp.pi * p)),
+}
+
+
+@pytest.mark.parametrize("name", physics.EQUATIONS)
+def test_each_operator_vanishes_on_a_known_solution_alone(name, x64):
+    operator, solution = physics.EQUATIONS[name].operator, SOLUTIONS[name]
+    point = jnp.array([0.3, 0.4, 0.1, 0.7, 0.2])[: 5 if name == "poisson" else 2]
+    assert abs(operator(solution, point)) < 1e-12
+    assert abs(operator(lambda p: 1.1 * solution(p), point)) > 1e-5
 
 
 def test_the_search_finds_the_best_rate_and_batch_size():
