@@ -38,7 +38,7 @@ def ravel(vector: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
 
 
 def in_mesh_of(values: PyTree) -> contextlib.AbstractContextManager:
-    """Outside `jax.set_mesh`, a loop's backward pass would not know of the mesh."""
+    """Outside `jax.set_mesh`, new arrays and a loop's backward pass would lack the mesh."""
     split = [x for x in jax.tree.leaves(values) if isinstance(x, Array) and is_split(x)]
     if not split or not jax.sharding.get_abstract_mesh().empty:
         return contextlib.nullcontext()

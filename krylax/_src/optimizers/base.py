@@ -11,7 +11,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from krylax._src import tree, validation
+from krylax._src import sharding, tree, validation
 from krylax._src.control.acceptance import Verdict
 from krylax._src.curvature import box, keywords, precision, replicas
 from krylax._src.curvature.box import Bounds
@@ -130,7 +130,9 @@ class Frame:
         )
         # A restored checkpoint may hold NumPy arrays.
         old_memory = jax.tree.map(jnp.asarray, state.memory)
-        with precision.full() if self.dense else contextlib.nullcontext():
+        exactly = precision.full() if self.dense else contextlib.nullcontext()
+        traced = [leaf for leaf in jax.tree.leaves(params) if not validation.known(leaf)]
+        with exactly, sharding.in_mesh_of(traced):
             model = self._model(space, updates, params, extra_args)
             outcome = self.step(model, old_memory, tree.scalar(rate, space.point))
         outcome = self._guarded(model, outcome, old_memory)
