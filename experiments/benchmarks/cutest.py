@@ -3,6 +3,8 @@
 import argparse
 import json
 import multiprocessing
+import sys
+import types
 from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection
 from typing import Any
@@ -36,6 +38,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _catalogue() -> dict[str, dict[str, Any]]:
+    # One constrained problem takes a minute to import, again after each solver that is stopped.
+    unused = types.SimpleNamespace(CLEUVEN7=types.SimpleNamespace)
+    sys.modules["sif2jax.cutest._constrained_minimisation.cleuven7"] = unused  # type: ignore[assignment]
     sif = peers.require("sif2jax")
     equations = sif.nonlinear_equations_problems
     sets = {

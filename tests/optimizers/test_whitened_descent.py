@@ -86,9 +86,38 @@ def test_the_scale_of_each_layers_weights_does_not_matter():
 
 def test_a_head_of_zeros_and_targets_in_raw_units():
     assert run(START | {"head": optax.tree.zeros_like(START["head"])})[1][-1] < 1.1 * LEAST
-    # Adam does better still at a rate of 1, which suits these units alone.
     by_adam = [run(make=optax.adam, target=1000, rate=rate)[1][-1] for rate in (0.001, 0.01, 0.1)]
-    assert run(target=1000)[1][-1] < min(by_adam)
+    assert run(target=1000)[1][-1] < min(*by_adam, 1.5 * LEAST)
+
+
+@pytest.mark.parametrize("plain", [False, True], ids=["composite", "plain"])
+def test_a_loss_whose_curvature_is_all_in_a_kink(plain):
+    """The Gauss-Newton matrix of the absolute error is zero, and with ReLU so is most of H."""
+
+    def model(p, batch):
+        return nn.relu(batch[0] @ p["hidden"]["w"] + p["hidden"]["b"]) @ p["head"]["w"][:, 0]
+
+    composite = krylax.Composite(model, lambda z, batch: jnp.abs(z - batch[1]))
+    loss = (lambda p, batch: composite(p, batch)) if plain else composite
+    optimizer, exact = krylax.whitened_descent(), np.maximum(X[..., 0], 0) - np.abs(X[..., 1])
+
+    def once(carry, batch):
+        return stepper(loss, optimizer)(*carry, batch), loss(carry[0], batch)
+
+    losses = jax.lax.scan(once, (START, optimizer.init(START)), (X, exact))[1]
+    assert losses[-50:].mean() < 0.005 * losses[0]
+
+
+def test_steps_grow_more_slowly_than_the_weights():
+    optimizer = krylax.whitened_descent(lambda _: 1.0)
+
+    def once(carry, _):
+        return stepper(lambda w, batch: -jnp.sum(w), optimizer)(*carry, 0.0), carry[0][0, 0]
+
+    w = jnp.ones((2, 2))
+    sizes = jax.lax.scan(once, (w, optimizer.init(w)), length=2001)[1]
+    # Steps of c √w give a parabola.
+    assert sizes[2000] / sizes[1000] == pytest.approx(4, rel=0.1)
 
 
 def test_fine_tuning_does_not_wreck_the_model_first():

@@ -45,12 +45,23 @@ def floors(stacks: Stacks, sizes: Array) -> Array:
     return jnp.where(is_kernel & (sizes > 0), _LEAST_SHARE * sizes, gains / fans)
 
 
-def units(stacks: Stacks, sizes: Array, gradient_sizes: Array) -> Array:
-    """A whitened step changes the outputs in proportion to the norm of the layer's gradient."""
-    leading = _leading(stacks)
+def _tempered(stacks: Stacks, sizes: Array, floors: Array) -> Array:
+    """Growth counts by its root: steps in proportion to the weights would compound it."""
+    first = jnp.where(stacks.by_kind(lambda kind: kind.is_kernel), floors / _LEAST_SHARE, floors)
+    return jnp.clip(sizes, floors, jnp.sqrt(first) * jnp.sqrt(jnp.maximum(sizes, first)))
+
+
+def units(
+    stacks: Stacks, sizes: Array, floors: Array, gradient_sizes: Array, *, evened: Array
+) -> Array:
+    """A whitened step changes the outputs in proportion to the norm of the layer's gradient.
+
+    Do not have the layers `evened` while the weights must grow: that favours saturated ones.
+    """
+    leading, sizes = _leading(stacks), _tempered(stacks, sizes, floors)
     natural = jnp.where(leading, sizes, _VECTOR_SHARE * sizes)
     roots = jnp.asarray(stacks.by_kind(lambda k: (k.rows * k.columns) ** 0.5), sizes.dtype)
     effects = natural * gradient_sizes * roots
     typical = jnp.exp(_mean_log(leading[None, :], effects, 0.0))
     shortfall = tree.divide(jnp.where(leading, typical, _VECTOR_EFFECT * typical), effects, 1.0)
-    return natural * jnp.clip(jnp.sqrt(shortfall), *_SHIFT)
+    return natural * jnp.where(evened, jnp.clip(jnp.sqrt(shortfall), *_SHIFT), 1)

@@ -14,7 +14,8 @@ from krylax._src.tree import PyTree
 
 _SHARE = 0.03  # of the loss's fall so far
 _MOST = 5.0  # times the loss's change from one step to the next
-_USUAL_LIMIT, _LARGEST_RATE = 0.05, 0.1  # of a layer's size, in a step
+_LARGEST_RATE = 0.05  # of a layer's unit, in a step
+_CRAMPED = 10  # times that limit
 _WARM_UP, _ANNEALING = 10, 30  # steps
 _WILD = 10.0  # A change counts for at most this many usual ones.
 _SETTLING = 8  # steps in which the estimates are replaced, not averaged
@@ -87,15 +88,27 @@ def measured(pace: Pace, bend: Array, slope: Array, steps: Array) -> Pace:
     return pace._replace(bend=blended(pace.bend, bend), greedy=greedy)
 
 
-def rate(pace: Pace, steps: Array) -> Array:
+def _affordable(pace: Pace) -> Array:
     """The η at which ½ η² uᵀCu meets the budget."""
     fall = jnp.maximum(pace.first - pace.recent, pace.greedy)
     budget = jnp.minimum(_SHARE * fall, _MOST * pace.jitter + _SHARE * pace.greedy)
-    found = jnp.sqrt(tree.divide(2 * budget, pace.bend, jnp.where(budget > 0, jnp.inf, 0)))
-    warm_up = jnp.minimum((steps.astype(found.dtype) + 1) / _WARM_UP, 1)
-    # Far beyond the usual limit, the weights are much too small for the targets, and must grow.
-    limit = jnp.clip(0.4 * found, _USUAL_LIMIT, _LARGEST_RATE)
-    return jnp.minimum(found, limit) * warm_up * jnp.exp(-pace.caution)
+    return jnp.sqrt(tree.divide(2 * budget, pace.bend, jnp.where(budget > 0, jnp.inf, 0)))
+
+
+def is_cramped(pace: Pace) -> Array:
+    """Whether the limit is far below what the curvature allows: the weights are much too small."""
+    return (pace.bend > 0) & (_affordable(pace) > _CRAMPED * _LARGEST_RATE)
+
+
+def rate(pace: Pace, steps: Array) -> Array:
+    warm_up = jnp.minimum((steps.astype(pace.bend.dtype) + 1) / _WARM_UP, 1)
+    return jnp.minimum(_affordable(pace), _LARGEST_RATE) * warm_up * jnp.exp(-pace.caution)
+
+
+def likely_rate(pace: Pace, steps: Array) -> Array:
+    """The η to expect before a measurement. It is never zero."""
+    known = rate(pace, steps)
+    return jnp.where(known > 0, known, _LARGEST_RATE / _WARM_UP)
 
 
 def annealing(pace: Pace, steps: Array) -> Array:

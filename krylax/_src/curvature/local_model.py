@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -101,6 +102,21 @@ class LocalModel(Quadratic):
         if products.has_halves(self.curvature_problem, self.kind):
             return products.quadratic_form(self.curvature_problem, self.point, vector)
         return tree.dot(vector, self.product(vector))
+
+    def bend_over(self, vector: PyTree, span: Array) -> Array:
+        """`bend`, or the mean curvature over ± span v if that is larger.
+
+        A loss like |r| has all of its curvature in a kink, which no derivative shows.
+        """
+        problem = self.curvature_problem
+        if products.has_halves(problem, self.kind):
+            return products.quadratic_form(problem, self.point, vector, span)
+        behind, here, ahead = jax.lax.map(
+            lambda length: problem.value(tree.add_scaled(self.point, length, vector)),
+            span * jnp.arange(-1, 2, dtype=span.dtype),
+        )
+        excess = (behind - here) + (ahead - here) - 8 * problem.space.eps * jnp.abs(here)
+        return products.at_least(self.bend(vector), excess / span / span)
 
     def halves(self) -> Halves:
         """`product`, in two parts. Call this outside the loop that will use them."""

@@ -1,6 +1,7 @@
 """Products with a problem's curvature: the Hessian or the Gauss-Newton matrix."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -80,8 +81,13 @@ def halves(problem: Problem, point: PyTree) -> Halves:
     return added(parts)
 
 
-def quadratic_form(problem: Problem, point: PyTree, vector: PyTree) -> Array:
-    """vᵀCv for the Gauss-Newton matrix, from a forward pass of its own."""
+def quadratic_form(
+    problem: Problem, point: PyTree, vector: PyTree, span: Array | None = None
+) -> Array:
+    """vᵀCv for the Gauss-Newton matrix, from a forward pass of its own.
+
+    Given a `span`, the loss's curvature is at least its mean over ± span Jv. That counts kinks.
+    """
 
     def of_piece(term: Term, piece: PyTree) -> Array:
         def form() -> Array:
@@ -89,7 +95,13 @@ def quadratic_form(problem: Problem, point: PyTree, vector: PyTree) -> Array:
             change = term.modes.push(functools.partial(_float_outputs, term, piece), own)(
                 term.own(vector)
             )
-            return tree.dot(change, _loss_curvature(term, own, piece)(change))
+            exact = tree.dot(change, _loss_curvature(term, own, piece)(change))
+            if span is None or isinstance(term.objective, LeastSquares):
+                return exact
+            loss_of, outputs = _loss_of_outputs(term, own, piece)
+            ends = derivatives.centred(outputs, tree.scale(span, change))
+            behind, ahead = map(jax.grad(loss_of), ends)
+            return at_least(exact, tree.dot(change, tree.subtract(ahead, behind)) / (2 * span))
 
         return backend.fast_convolutions(form)()
 
@@ -99,6 +111,11 @@ def quadratic_form(problem: Problem, point: PyTree, vector: PyTree) -> Array:
     if not problem.is_regularized:
         return bend
     return bend + tree.dot(vector, derivatives.hessian(problem.penalty, point)(vector))
+
+
+def at_least(exact: Array, mean: Array) -> Array:
+    """The curvature at a point, or its mean over a span if that is finite and larger."""
+    return jnp.where(jnp.isfinite(mean) & (mean > jnp.abs(exact)), mean, exact)
 
 
 def squared_gradients(problem: Problem, point: PyTree) -> PyTree:
@@ -138,9 +155,8 @@ def _float_outputs(term: Term, piece: PyTree, point: PyTree) -> list[Array]:
     return list(filter(tree.is_float, jax.tree.leaves(term.outputs(point, piece))))
 
 
-def _loss_curvature(term: Term, point: PyTree, piece: PyTree) -> Operator:
-    if isinstance(term.objective, LeastSquares):
-        return lambda change: tree.cast_like(tree.scale(term.weight, change), change)
+def _loss_of_outputs(term: Term, point: PyTree, piece: PyTree) -> tuple[Callable, list[Array]]:
+    """The loss as a function of the floating outputs, and their values at the point."""
     leaves, structure = jax.tree.flatten(term.outputs(point, piece))
 
     def loss_of(floats: list[Array]) -> Array:
@@ -149,7 +165,13 @@ def _loss_curvature(term: Term, point: PyTree, piece: PyTree) -> Operator:
         losses = term.objective.losses(jax.tree.unflatten(structure, merged), piece)
         return term.weight * tree.total(losses)
 
-    return derivatives.hessian(loss_of, list(filter(tree.is_float, leaves)))
+    return loss_of, list(filter(tree.is_float, leaves))
+
+
+def _loss_curvature(term: Term, point: PyTree, piece: PyTree) -> Operator:
+    if isinstance(term.objective, LeastSquares):
+        return lambda change: tree.cast_like(tree.scale(term.weight, change), change)
+    return derivatives.hessian(*_loss_of_outputs(term, point, piece))
 
 
 def _factors(term: Term, point: PyTree, piece: PyTree) -> _Factors:

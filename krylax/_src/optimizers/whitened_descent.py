@@ -75,10 +75,12 @@ def _gauged(
 
     def measure(gauge: Gauge) -> Gauge:
         sizes = jnp.sqrt(stacks.means(stacks.gather(model.point), jnp.square))
-        floors = jnp.where(steps == 0, layer_units.floors(stacks, sizes), gauge.floors)
-        units = layer_units.units(stacks, jnp.maximum(sizes, floors), memory.usual)
+        cramped = pace_rules.is_cramped(gauge.pace)
+        raised = jnp.maximum(layer_units.floors(stacks, sizes), gauge.floors)
+        floors = jnp.where((steps == 0) | cramped, raised, gauge.floors)
+        units = layer_units.units(stacks, sizes, floors, memory.usual, evened=~cramped)
         direction = whitened(units)
-        bend = model.bend(stacks.scatter(direction))
+        bend = model.bend_over(stacks.scatter(direction), pace_rules.likely_rate(gauge.pace, steps))
         slope = tree.dot(stacks.gather(model.gradient), direction)
         renewed = Gauge(
             pace_rules.measured(gauge.pace, bend, slope, steps), units, floors, gauge.sound
