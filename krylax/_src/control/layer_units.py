@@ -46,9 +46,9 @@ def floors(stacks: Stacks, sizes: Array) -> Array:
 
 
 def _tempered(stacks: Stacks, sizes: Array, floors: Array) -> Array:
-    """Growth counts by its root: steps in proportion to the weights would compound it."""
-    first = jnp.where(stacks.by_kind(lambda kind: kind.is_kernel), floors / _LEAST_SHARE, floors)
-    return jnp.clip(sizes, floors, jnp.sqrt(first) * jnp.sqrt(jnp.maximum(sizes, first)))
+    """A kernel's growth counts by its root: steps in proportion to it would compound it."""
+    first = jnp.where(stacks.by_kind(lambda kind: kind.is_kernel), floors / _LEAST_SHARE, sizes)
+    return jnp.maximum(jnp.minimum(sizes, jnp.sqrt(first) * jnp.sqrt(sizes)), floors)
 
 
 def units(

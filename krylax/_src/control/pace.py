@@ -16,6 +16,7 @@ _SHARE = 0.03  # of the loss's fall so far
 _MOST = 5.0  # times the loss's change from one step to the next
 _LARGEST_RATE = 0.05  # of a layer's unit, in a step
 _CRAMPED = 10  # times that limit
+_SMALL_MODEL, _LEEWAY = 4096, 1.5  # parameters, and times that limit
 _WARM_UP, _ANNEALING = 10, 30  # steps
 _WILD = 10.0  # A change counts for at most this many usual ones.
 _SETTLING = 8  # steps in which the estimates are replaced, not averaged
@@ -100,14 +101,21 @@ def is_cramped(pace: Pace) -> Array:
     return (pace.bend > 0) & (_affordable(pace) > _CRAMPED * _LARGEST_RATE)
 
 
-def rate(pace: Pace, steps: Array) -> Array:
+def is_small(point: PyTree) -> bool:
+    """A small model's weights must move far, and its factors cost next to nothing."""
+    return tree.size(point) <= _SMALL_MODEL
+
+
+def rate(pace: Pace, steps: Array, point: PyTree) -> Array:
+    # Cramped weights grow by the limit at every step, and more would saturate the units.
+    limit = _LARGEST_RATE * jnp.where(is_small(point) & ~is_cramped(pace), _LEEWAY, 1)
     warm_up = jnp.minimum((steps.astype(pace.bend.dtype) + 1) / _WARM_UP, 1)
-    return jnp.minimum(_affordable(pace), _LARGEST_RATE) * warm_up * jnp.exp(-pace.caution)
+    return jnp.minimum(_affordable(pace), limit) * warm_up * jnp.exp(-pace.caution)
 
 
-def likely_rate(pace: Pace, steps: Array) -> Array:
+def likely_rate(pace: Pace, steps: Array, point: PyTree) -> Array:
     """The η to expect before a measurement. It is never zero."""
-    known = rate(pace, steps)
+    known = rate(pace, steps, point)
     return jnp.where(known > 0, known, _LARGEST_RATE / _WARM_UP)
 
 

@@ -24,6 +24,7 @@ from krylax._src.preconditioners.matrices import Stacks
 from krylax._src.tree import PyTree
 
 _ABSORB_EVERY, _MEASURE_EVERY, _REFRESH_EVERY = 4, 16, 32  # steps
+_SMALL_YOUTH = 24  # times as long, for a small model, is the time when they are more frequent
 _CLIP = 5.0  # times a layer's usual gradient
 
 
@@ -52,19 +53,19 @@ def _standardizing(found: Array, usual: Array, steps: Array) -> tuple[Array, Arr
     return factors, usual + 0.05 * (jnp.minimum(found, _CLIP * usual) - usual)
 
 
-def _learned(factors: list[kronecker.Pair], sample: Callable, steps: Array, sound: Array) -> list:
+def _learned(memory: WhitenedDescentMemory, sample: Callable, sound: Array) -> list:
     """The factors change fast at first, so they are renewed more often then."""
-    age = steps + 1
-    period = jnp.clip(2 ** (29 - jax.lax.clz(age | 16)), _ABSORB_EVERY, _REFRESH_EVERY)
+    age = memory.steps + 1
+    maturity = age // _SMALL_YOUTH if pace_rules.is_small(memory.momentum) else age
+    period = jnp.clip(2 ** (29 - jax.lax.clz(maturity | 16)), _ABSORB_EVERY, _REFRESH_EVERY)
 
     def learn(factors: list) -> list:
         return lazy.update(
             age % period == 0, kronecker.refresh, kronecker.absorb(factors, sample())
         )
 
-    return lazy.update(
-        sound & ((age < _MEASURE_EVERY) | (age % _ABSORB_EVERY == 0)), learn, factors
-    )
+    due = (maturity < _MEASURE_EVERY) | (age % _ABSORB_EVERY == 0)
+    return lazy.update(sound & due, learn, memory.factors)
 
 
 def _gauged(
@@ -79,8 +80,8 @@ def _gauged(
         raised = jnp.maximum(layer_units.floors(stacks, sizes), gauge.floors)
         floors = jnp.where((steps == 0) | cramped, raised, gauge.floors)
         units = layer_units.units(stacks, sizes, floors, memory.usual, evened=~cramped)
-        direction = whitened(units)
-        bend = model.bend_over(stacks.scatter(direction), pace_rules.likely_rate(gauge.pace, steps))
+        direction, span = whitened(units), pace_rules.likely_rate(gauge.pace, steps, model.point)
+        bend = model.bend_over(stacks.scatter(direction), span)
         slope = tree.dot(stacks.gather(model.gradient), direction)
         renewed = Gauge(
             pace_rules.measured(gauge.pace, bend, slope, steps), units, floors, gauge.sound
@@ -116,7 +117,7 @@ class _WhitenedDescent:
         pace = pace_rules.follow(old.gauge.pace, model.value, old.steps)
         new = old._replace(momentum=momentum, usual=usual, gauge=old.gauge._replace(pace=pace))
         memory = tree.select(sound, new._replace(factors=[]), old._replace(factors=[]))
-        factors = _learned(old.factors, lambda: stacks.scale(weights, gradient), old.steps, sound)
+        factors = _learned(old, lambda: stacks.scale(weights, gradient), sound)
         ahead = tree.add_scaled(
             stacks.scale(weights, gradient), beta, stacks.gather(memory.momentum)
         )
@@ -134,7 +135,7 @@ class _WhitenedDescent:
         unmeasured = pace_rules.is_settling(steps) | (memory.gauge.pace.bend == 0)
         due = sound & (unmeasured | (steps % _MEASURE_EVERY == 0))
         gauge = _gauged(model, memory, direction, due)
-        rate *= pace_rules.rate(gauge.pace, steps)
+        rate *= pace_rules.rate(gauge.pace, steps, model.point)
         rate *= pace_rules.annealing(gauge.pace, steps) if self.anneals else 1
         step = direction(-rate * gauge.units)
         sizes = jnp.asarray(stacks.by_kind(lambda kind: kind.rows * kind.columns), rate.dtype)
