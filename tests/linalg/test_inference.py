@@ -1,8 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from krylax import linalg
+from krylax._src.linalg import low_rank
 from tests.helpers import assert_close, matrix_of, normal, with_spectrum
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -41,3 +43,11 @@ def test_without_noise_n_products_give_the_matrix():
     posterior = linalg.infer_matrix(*as_tree, prior_mean=B0)
     like = jax.tree.map(lambda rows: rows[0], as_tree[0])
     assert_close(matrix_of(posterior.matvec, like), TRUE, 1e-8)
+
+
+def test_straightening_makes_skew_vectors_orthonormal_and_keeps_their_order():
+    skew = np.diag([1.0, 1.0, 0.0]).astype(np.float32)
+    skew[0, 1] = 0.1
+    straight = np.asarray(low_rank.straightened(jnp.asarray(skew)))
+    np.testing.assert_allclose(straight @ straight.T, np.diag([1, 1, 0]), atol=1e-6)
+    np.testing.assert_allclose(straight, skew, atol=0.06)

@@ -28,6 +28,13 @@ def orthonormalize(columns: PyTree) -> tuple[PyTree, Array]:
     return stack.combine(tree.divide(1.0, singular)[:, None] * vectors.T, columns), peak * singular
 
 
+def straightened(vectors: PyTree) -> PyTree:
+    """The orthonormal vectors nearest to some that rounding has left skew. Zeros stay zero."""
+    values, turn = significant_eigh(stack.project(vectors, vectors))
+    inverse_root = tree.matmul(turn * tree.divide(1.0, jnp.sqrt(values))[None, :], turn.T)
+    return stack.combine(inverse_root, vectors)
+
+
 def next_subspace(sketch: Array, vectors: Array) -> tuple[Array, Array]:
     """A step of subspace iteration: eigenpairs of A from the rows V and their images VA.
 

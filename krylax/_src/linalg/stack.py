@@ -10,6 +10,8 @@ from jax.typing import ArrayLike
 from krylax._src import sharding
 from krylax._src.tree import PyTree
 
+_FEW = 4
+
 
 def zeros(count: int, like: PyTree) -> PyTree:
     # Broadcasting, unlike jnp.zeros, keeps the sharding of `like`.
@@ -53,6 +55,17 @@ def combine(weights: Array, stack: PyTree) -> PyTree:
     """`weights @ stack`: a vector for a vector of weights, a stack for a matrix."""
     precision = jax.lax.Precision.HIGHEST
     return jax.tree.map(lambda rows: jnp.tensordot(weights, rows, 1, precision=precision), stack)
+
+
+def add_few(vector: PyTree, weights: Array, stack: PyTree) -> PyTree:
+    """`vector + weights @ stack`. A short sum is written out, so that it fuses with its reader."""
+
+    def add(leaf: Array, rows: Array) -> Array:
+        if len(rows) > _FEW:
+            return leaf + combine(weights, rows)
+        return sum((weights[i] * rows[i] for i in range(len(rows))), leaf)
+
+    return jax.tree.map(add, vector, stack)
 
 
 def remove_span(vector: PyTree, stack: PyTree) -> PyTree:

@@ -169,9 +169,14 @@ def preconditioned_sgd(
         if in_place:
             rate = jnp.where(estimating, 0, rate)
         direction = estimator.apply(estimate, model.gradient, speed_up=not resets_rate)
-        proposal = acceptance.first_order(model, tree.scale(rate, direction))
-        verdict = acceptance.judge(model, proposal, 1.0, sound=finite, safeguard=safeguard)
-        return Outcome(verdict._replace(rate=rate * verdict.rate), memory, estimating)
+        if safeguard:
+            proposal = acceptance.first_order(model, tree.scale(rate, direction))
+            verdict = acceptance.judge(model, proposal, 1.0, sound=finite)
+            verdict = verdict._replace(rate=rate * verdict.rate)
+        else:
+            verdict = acceptance.untried(tree.scale(-rate, direction), rate, finite)
+        # A gradient that is not finite shows in this norm, which spares a pass over it.
+        return Outcome(verdict, memory, estimating, step_norm=tree.norm(verdict.step))
 
     return optimizer(
         step,

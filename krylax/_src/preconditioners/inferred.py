@@ -154,6 +154,7 @@ class Estimator:
 
         def reduce(_: int, *observed: list) -> tuple[list, tuple[Array, Array]]:
             vectors, values = self._posterior(survey, *observed).truncate(rank)
+            vectors = low_rank.straightened(vectors)
             least = low_rank.smallest_positive(values)
             level = least if self.beta is None else tree.scalar(self.beta, w0) ** 2 / w0
             gains = jnp.where(values > 0, level / values, 1)
@@ -171,7 +172,8 @@ class Estimator:
         """P²v, with α = 1 unless `speed_up`."""
 
         def precondition(index: int, leaves: list, vectors: list) -> tuple[list, None]:
-            reweighted = low_rank.reweight(vectors, estimate.gains[index], leaves)
+            extra = (estimate.gains[index] - 1) * stack.project(vectors, leaves)
+            reweighted = stack.add_few(leaves, extra, vectors)
             return tree.scale(estimate.speedup[index] if speed_up else 1, reweighted), None
 
         return self._by_block(precondition, vector, estimate.vectors)[0]
