@@ -28,6 +28,7 @@ from krylax._src.tree import PyTree
 # A correction beyond this share of the step shows that the linearization no longer holds.
 _MAX_CORRECTION = 0.5
 _MAX_ROUNDS = 8
+_ABOVE_FLOOR = 10
 _SETTLED = 1e-3  # of the step
 
 
@@ -137,9 +138,10 @@ class _LevenbergMarquardt:
         else:
             verdict = self._search(system, damping, rate)
         used = _last_tried(damping, verdict)
-        memory = LevenbergMarquardtMemory(
-            damping_rules.nielsen(used, verdict), system.scaling_memory
-        )
+        # At the floor the system is all but singular, and steps of rounding error go far.
+        least = jnp.where(verdict.measurable, 0, _ABOVE_FLOOR * system.floor)
+        following = jnp.maximum(damping_rules.nielsen(used, verdict), least)
+        memory = LevenbergMarquardtMemory(following, system.scaling_memory)
         return Outcome(verdict, memory, damping=used)
 
 
