@@ -54,3 +54,16 @@ def test_hessian_free_leaves_a_saddle(offset):
     result = krylax.minimize(loss, jnp.full(300, offset).at[0].set(0), krylax.hessian_free())
     assert result.success
     assert result.value < 1e-8
+
+
+def test_newtons_trust_region_step_is_the_models_lowest_point_at_its_length(x64):
+    """There (H + λD²) δ = -g for some λ > 0, and D² is the diagonal of H."""
+    root = np.random.default_rng(0).normal(size=(5, 5)) * np.geomspace(1e-3, 1e3, 5)
+    matrix, start = root.T @ root, jnp.ones(5) / abs(root).max(axis=0)
+    optimizer = krylax.newton(trust_region=True, value_fn=lambda w: 0.5 * w @ matrix @ w)
+    step, state = jax.jit(optimizer.update)(matrix @ start, optimizer.init(start), start)
+    shifts = -(matrix @ (start + step)) / (np.diag(matrix) * step)
+    assert shifts[0] > 0.01
+    np.testing.assert_allclose(shifts, shifts[0], rtol=1e-6)
+    length = np.linalg.norm(np.diag(matrix) ** 0.5 * step)
+    assert length == pytest.approx(float(krylax.info(state).radius), rel=0.06)

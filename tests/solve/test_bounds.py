@@ -156,3 +156,10 @@ def test_a_loss_that_takes_bounds_still_gets_them():
     assert krylax.minimize(loss, 0.0, optimizer, bounds=(0, 2)).params == 2.5
     with pytest.warns(UserWarning, match="not bounded"):
         jax.eval_shape(lambda: krylax.minimize(lambda w, **k: loss(w, **k), 0.0, bounds=(0, 2)))
+
+
+def test_negative_curvature_that_leads_out_of_the_box_is_no_saddle():
+    """At the origin, xy falls only where x and y differ in sign."""
+    result = krylax.minimize(jnp.prod, jnp.zeros(2), bounds=(0, 1))
+    assert result.success
+    assert result.value == 0

@@ -156,3 +156,24 @@ def test_a_persistent_rejection_names_weight_decay():
     w, loss = jnp.ones(1), lambda w: jnp.sum((w - 1) ** 2)
     _, state = jax.jit(lambda: optimizer.update(0 * w, optimizer.init(w), w, value_fn=loss))()
     assert "add_decayed_weights" in Status(int(krylax.info(state).status)).message
+
+
+def test_a_valley_followed_so_far_that_it_is_level_both_ways_is_no_minimum(x64):
+    """From this start, Meyer's model becomes a constant as its parameters run off together."""
+    t = 50.0 + 5 * np.arange(16)
+    y = 0.0056 * np.exp(6181 / (t + 345))
+
+    def loss(p):
+        return jnp.sum((p[0] * jnp.exp(p[1] / (t + p[2])) - y) ** 2)
+
+    result = krylax.minimize(loss, jnp.array([2, 4e5, 25e3]), krylax.newton(trust_region=True))
+    assert not result.success or result.value < 1e-6
+
+
+def test_the_default_leaves_an_exact_saddle_of_a_large_function():
+    def loss(w):
+        return jnp.sum((w[1:] - 1) ** 2) + (w[0] ** 2 - 1) ** 2
+
+    result = krylax.minimize(loss, jnp.zeros(300))
+    assert result.success
+    np.testing.assert_allclose(abs(result.params), 1, rtol=1e-3)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from krylax._src import tree, validation
 from krylax._src.tree import PyTree
@@ -55,11 +56,15 @@ class Box(NamedTuple):
 
         return jax.tree.map(update, target, params, *self)
 
-    def free(self, point: PyTree, gradient: PyTree) -> PyTree:
-        """False for the entries that are fixed, or that the gradient presses against a bound."""
+    def free(self, point: PyTree, gradient: PyTree, even_idle: ArrayLike = False) -> PyTree:
+        """False for the entries that are fixed, or that the gradient presses against a bound.
+
+        With `even_idle`, a gradient of zero counts as pressing.
+        """
 
         def is_free(x: Array, g: Array, low: Array, high: Array) -> Array:
-            return ~((x <= low) & (g > 0) | (x >= high) & (g < 0) | (low >= high))
+            idle = (g == 0) & even_idle
+            return ~((x <= low) & ((g > 0) | idle) | (x >= high) & ((g < 0) | idle) | (low >= high))
 
         return jax.tree.map(is_free, point, gradient, *self)
 

@@ -74,14 +74,23 @@ def restricted(matrix: Array, free: Array) -> Array:
     return jnp.where(free[:, None] & free[None, :], matrix, identity)
 
 
-def balanced_eigh(matrix: Array) -> tuple[Array, Array, Array]:
-    """The scale D that gives A a unit diagonal, and the eigenpairs of D⁻¹AD⁻¹."""
+def balance(matrix: Array) -> Array:
+    """The scale D that gives D⁻¹AD⁻¹ a unit diagonal."""
     scale = usable_scale(jnp.sqrt(jnp.abs(jnp.diagonal(matrix))))
     # An indefinite matrix can have a tiny diagonal beside large entries.
-    scale *= jnp.sqrt(jnp.maximum(jnp.max(jnp.abs(rescaled(matrix, scale)), axis=1), 1))
-    balanced = rescaled(matrix, scale)
-    values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(balanced), balanced, 0))
-    return scale, jnp.where(tree.all_finite(balanced), values, jnp.nan), vectors
+    return scale * jnp.sqrt(jnp.maximum(jnp.max(jnp.abs(rescaled(matrix, scale)), axis=1), 1))
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues are NaN if the matrix is not finite."""
+    values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(matrix), matrix, 0))
+    return jnp.where(tree.all_finite(matrix), values, jnp.nan), vectors
+
+
+def balanced_eigh(matrix: Array) -> tuple[Array, Array, Array]:
+    """D from `balance`, and the eigenpairs of D⁻¹AD⁻¹."""
+    scale = balance(matrix)
+    return scale, *eigh(rescaled(matrix, scale))
 
 
 def gram(block: Array) -> Array:

@@ -1,15 +1,18 @@
 """Dense Newton, safeguarded on indefinite and singular curvature."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from krylax._src import sharding, tree, validation
 from krylax._src.control import acceptance, faces
+from krylax._src.control import radius as radius_rules
 from krylax._src.control.acceptance import Proposal
 from krylax._src.curvature.box import Bounds, Box
 from krylax._src.curvature.local_model import LocalModel
@@ -18,6 +21,10 @@ from krylax._src.curvature.replicas import AxisName
 from krylax._src.linalg import dense
 from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
 from krylax._src.tree import PyTree
+
+_EDGE = 1.05  # times the radius, which a step may reach
+_FIRST_REACH = 10  # times the point's length
+_FADING = 0.5  # of the scale, a step
 
 
 def _saddle_free(matrix: Array, gradient: Array, longest: Array) -> Proposal:
@@ -42,9 +49,48 @@ def _saddle_free(matrix: Array, gradient: Array, longest: Array) -> Proposal:
     return Proposal(tree.matmul(vectors, z) / scale, tree.dot(slopes, z), tree.dot(values * z, z))
 
 
-def _within(room: Box, matrix: Array, gradient: Array, longest: Array) -> Proposal:
+def _shortened(slopes: Array, curvatures: Array, radius: Array) -> Array:
+    """slopes / (curvatures + λ), for about the least λ ≥ 0 that brings it within the radius."""
+
+    def too_long(shift: Array) -> Array:
+        return tree.norm(tree.divide(slopes, curvatures + shift)) > _EDGE * radius
+
+    def improved(shift: Array) -> Array:
+        """Newton's method on 1/‖z‖, which approaches its root from below (Moré and Sorensen)."""
+        unit, length = tree.normalize(tree.divide(slopes, curvatures + shift))
+        return shift + (length / radius - 1) / tree.dot(unit, tree.divide(unit, curvatures + shift))
+
+    least = jnp.max(jnp.abs(slopes) / radius - curvatures, initial=0)
+    return tree.divide(slopes, curvatures + jax.lax.while_loop(too_long, improved, least))
+
+
+def _in_region(matrix: Array, gradient: Array, radius: Array) -> Proposal:
+    """The lowest point within a radius, with each eigenvalue replaced by its magnitude."""
+    eps = tree.eps(gradient)
+    values, vectors = dense.eigh(matrix)
+    slopes, top = -tree.matmul(gradient, vectors), jnp.max(jnp.abs(values))
+    floor = 4 * eps * top
+    drifts = (jnp.abs(values) <= floor) & (jnp.abs(slopes) <= 10 * eps * tree.norm(slopes))
+    z = _shortened(jnp.where(drifts, 0, slopes), jnp.maximum(jnp.abs(values), floor), radius)
+    stuck = (values[0] < -(eps**0.5) * top) & (jnp.abs(z[0]) <= 0.01 * radius)
+    z = z.at[0].set(jnp.where(stuck, jnp.where(slopes[0] < 0, -0.01, 0.01) * radius, z[0]))
+    return Proposal(tree.matmul(vectors, z), tree.dot(slopes, z), tree.dot(values * z, z))
+
+
+def _bounded(
+    model: LocalModel,
+    solve: Callable[[Array, Array], Proposal],
+    matrix: Array,
+    gradient: Array,
+    scale: ArrayLike = 1.0,
+) -> Proposal:
+    """`solve(matrix, gradient)`, face by face if there are bounds. The step is times `scale`."""
+    if (box := model.problem.space.box) is None:
+        return solve(matrix, gradient)
+    room = Box(*(scale * dense.flatten(side) for side in box.around(model.point)))
+
     def on_face(free: Array, slope: Array, _: None) -> tuple[Array, None]:
-        step = _saddle_free(dense.restricted(matrix, free), slope, longest).step
+        step = solve(dense.restricted(matrix, free), slope).step
         # With no slope both ways lead down, and the one that the bounds leave more of is taken.
         ahead, behind = (tree.norm(room.project(way)) for way in (step, -step))
         return jnp.where((tree.dot(slope, step) == 0) & (behind > ahead), -step, step), None
@@ -53,25 +99,63 @@ def _within(room: Box, matrix: Array, gradient: Array, longest: Array) -> Propos
     return found.proposal(gradient)
 
 
+def _first_radius(matrix: Array, gradient: Array, point: Array) -> Array:
+    """The length of the Cauchy step, unless next to no curvature makes that far too long."""
+    unit, slope = tree.normalize(gradient)
+    cauchy = tree.divide(slope, jnp.abs(tree.dot(unit, tree.matmul(matrix, unit))))
+    size = tree.norm(point)
+    return jnp.where(cauchy > 0, jnp.minimum(cauchy, _FIRST_REACH * size), size)
+
+
+class TrustRegionMemory(NamedTuple):
+    next_radius: Array  # zero until the first step sets it
+    scale: PyTree  # D, in whose norm ‖Dδ‖ the radius is measured
+
+
 @dataclasses.dataclass(frozen=True)
 class _Newton:
     max_matrix_size: Any
+    trust_region: bool
 
-    def step(self, model: LocalModel, memory: PyTree, rate: Array) -> Outcome:
-        (gradient, unflatten), box = sharding.ravel(model.gradient), model.problem.space.box
+    def init(self, point: PyTree) -> PyTree:
+        blank = TrustRegionMemory(tree.scalar(0, point), tree.zeros_like(point))
+        return blank if self.trust_region else ()
+
+    def step(self, model: LocalModel, memory: Any, rate: Array) -> Outcome:
+        gradient, unflatten = sharding.ravel(model.gradient)
         dense.require_small(gradient.size, gradient.size, self.max_matrix_size, "`hessian_free()`")
         matrix = dense.symmetric_matrix(model.product, model.point)
-        if box is None:
-            proposal = _saddle_free(matrix, gradient, model.fallback_length)
-        else:
-            room = Box(*map(dense.flatten, box.around(model.point)))
-            proposal = _within(room, matrix, gradient, model.fallback_length)
+        if self.trust_region:
+            return _step_in_region(model, matrix, memory, rate)
+        solve = functools.partial(_saddle_free, longest=model.fallback_length)
+        proposal = _bounded(model, solve, matrix, gradient)
         proposal = proposal._replace(step=unflatten(proposal.step))
         return Outcome(acceptance.judge(model, proposal, rate), products=gradient.size)
 
 
+def _step_in_region(
+    model: LocalModel, matrix: Array, memory: TrustRegionMemory, rate: Array
+) -> Outcome:
+    gradient, unflatten = sharding.ravel(model.gradient)
+    scale = jnp.maximum(dense.balance(matrix), _FADING * dense.flatten(memory.scale))
+    matrix, gradient = dense.rescaled(matrix, scale), gradient / scale
+    sizes = scale * jnp.maximum(jnp.abs(dense.flatten(model.point)), 1)
+    radius = memory.next_radius
+    radius = jnp.where(radius > 0, radius, _first_radius(matrix, gradient, sizes))
+    solve = functools.partial(_in_region, radius=radius)
+    proposal = _bounded(model, solve, matrix, gradient, scale)
+    length = tree.norm(proposal.step)
+    verdict = acceptance.judge(
+        model, proposal._replace(step=unflatten(proposal.step / scale)), rate
+    )
+    following = radius_rules.next_radius(radius, length, length > 0.9 * radius, verdict, None)
+    memory = TrustRegionMemory(following, unflatten(scale))
+    return Outcome(verdict, memory, gradient.size, radius=radius)
+
+
 def newton(
     *,
+    trust_region: bool = False,
     max_matrix_size: int | None = None,
     bounds: Bounds = None,
     learning_rate: LearningRate = 1.0,
@@ -88,6 +172,8 @@ def newton(
     an eigendecomposition.
 
     Args:
+        trust_region: Keeps each step within a radius that adapts, in the norm of C's diagonal. It
+            takes a few more steps on a quadratic, and is more reliable from a poor start.
         max_matrix_size: The most entries in the matrix; 2²⁶ by default.
         bounds: `(lower, upper)`, as in `krylax.minimize`. Every step stays within them.
         learning_rate: A number or schedule that scales the step.
@@ -99,9 +185,12 @@ def newton(
         [0.0, 1.0]
     """
     validation.positive("max_matrix_size", max_matrix_size)
+    validation.flags(trust_region=trust_region)
 
+    method = _Newton(max_matrix_size, trust_region)
     return optimizer(
-        _Newton(max_matrix_size).step,
+        method.step,
+        method.init,
         bounds=bounds,
         takes_bounds=True,
         dense=True,

@@ -13,6 +13,15 @@ from krylax._src.optimizers.newton import newton
 _MOST_FOR_NEWTON = 100
 
 
+def stops_at_saddles(problem: Problem) -> bool:
+    """Whether the choice needs help there, or bounds can make a minimum look like one.
+
+    `krylov_dogleg` sees negative curvature only where the gradient has a part in it.
+    """
+    is_large = tree.size(problem.space.point) > _MOST_FOR_NEWTON
+    return problem.space.box is not None or (problem.has_plain_term and is_large)
+
+
 def pick(problem: Problem) -> optax.GradientTransformation:
     point = problem.space.point
     if problem.is_least_squares:
@@ -23,6 +32,6 @@ def pick(problem: Problem) -> optax.GradientTransformation:
     if not problem.has_plain_term:
         return krylov_dogleg()
     if tree.size(point) <= _MOST_FOR_NEWTON:
-        return newton()
+        return newton(trust_region=True)
     # Each restart of CG throws away what it has learned of an ill-conditioned Hessian.
     return krylov_dogleg(max_iterations=min(2 * tree.size(point), 10_000))

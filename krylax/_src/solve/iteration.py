@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from krylax._src import tree
+from krylax._src import lazy, tree
 from krylax._src.curvature.problem import Problem
 from krylax._src.solve import stationarity, survey
 from krylax._src.solve.progress import ProgressBar
@@ -21,6 +21,7 @@ _RUNNING = -1
 _SETTLED = 3  # steps without a new lowest loss, after which the point is examined
 _PATIENCE = 100  # such steps, after which the run has stalled
 _PATIENCE_OF_OTHERS = 1000  # Adam and momentum wander for long.
+_ESCAPES = [sign * 8.0**-power for power in range(8) for sign in (1, -1)]  # of a long step
 
 Update = Callable[[Place, PyTree], tuple[PyTree, PyTree]]
 
@@ -48,6 +49,7 @@ class _Run(NamedTuple):
     stale: Array  # steps since the lowest loss
     next_examination: Array
     due: Array
+    cornered: Array  # whether the way down from a saddle has proved to leave the box
     status: Array
     history: Array | None
 
@@ -69,6 +71,7 @@ class _Loop:
     tolerance: Tolerance
     max_steps: int
     bar: ProgressBar | None
+    leaves_saddles: bool
 
     def _is_negligible(self, step: PyTree, point: PyTree) -> Array:
         rtol, atol = self.tolerance.rtol, self.tolerance.atol
@@ -111,22 +114,56 @@ class _Loop:
             history=None if run.history is None else run.history.at[steps].set(new.value),
         )
 
+    def _off_saddle(self, run: _Run, downhill: PyTree) -> _Run:
+        """Goes on from the lowest of some points along `downhill`, if it is lower.
+
+        If none is, bounds may be in the way, and the point gets one more examination.
+        """
+        problem = self.problem
+
+        def at(length: Array) -> PyTree:
+            return problem.space.moved(run.now.point, tree.scale(length, downhill))
+
+        lengths = jnp.asarray(_ESCAPES, run.best_value.dtype)
+        values = jax.lax.map(lambda length: problem.value(at(length)), lengths)
+        lowest = jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))
+        new, running = _evaluate(problem, at(lengths[lowest])), jnp.int32(_RUNNING)
+        left = run._replace(
+            now=new,
+            best_point=new.point,
+            best_value=new.value,
+            stale=jnp.int32(0),
+            cornered=jnp.array(False),
+            status=running,
+        )
+        if problem.space.box is not None:
+            status = jnp.where(run.cornered, run.status, running)
+            run = run._replace(status=status, due=jnp.array(True), cornered=jnp.array(True))
+        return tree.select((new.value < run.best_value) & tree.all_finite(new), left, run)
+
     def advance_and_examine(self, last: _Examined) -> _Examined:
         # Two loops, so that under `vmap` the costly examination waits until all runs want it.
         run = jax.lax.while_loop(
             lambda run: (run.status == _RUNNING) & ~run.due, self.advance, last.run
         )
-        found = stationarity.examine(self.problem, run.now, self.tolerance, run.stale >= _SETTLED)
+        settled = run.stale >= _SETTLED
+        found = stationarity.examine(self.problem, run.now, self.tolerance, settled, run.cornered)
         stationary = found.stationary & jnp.isfinite(run.now.value)
         stationary &= (run.status != Status.UNBOUNDED) & (run.status != Status.INVALID_BOUNDS)
-        stuck = (run.status != _RUNNING) | (run.stale >= 4 * _SETTLED)
+        stuck = (run.status != _RUNNING) | (run.stale >= 4 * _SETTLED) | run.cornered
         status = first_status(
             (stationary & ~found.curves_down, Status.OK),
             (stationary & stuck, Status.SADDLE),
             otherwise=run.status,
         )
         later = run.steps + jnp.maximum(run.steps // 8, 1)
-        run = run._replace(status=status, due=jnp.array(False), next_examination=later)
+        cornered = run.cornered & stationary
+        run = run._replace(
+            status=status, due=jnp.array(False), cornered=cornered, next_examination=later
+        )
+        if self.leaves_saddles:
+            may_go_on = (status == Status.SADDLE) & (run.steps < self.max_steps)
+            run = lazy.update(may_go_on, lambda run: self._off_saddle(run, found.downhill), run)
         return _Examined(run, found.noise, found.flatness)
 
 
@@ -140,9 +177,11 @@ def iterate(
     atol: Array,
     bar: ProgressBar | None,
     history: bool,
+    leaves_saddles: bool,
 ) -> Ending:
     space, first, zero = problem.space, _evaluate(problem, problem.space.point), jnp.int32(0)
-    loop = _Loop(problem, update, Tolerance(rtol, atol, first.point, first.value), max_steps, bar)
+    tolerance = Tolerance(rtol, atol, first.point, first.value)
+    loop = _Loop(problem, update, tolerance, max_steps, bar, leaves_saddles)
     values = (
         jnp.full(max_steps + 1, jnp.nan, space.dtype).at[0].set(first.value) if history else None
     )
@@ -156,6 +195,7 @@ def iterate(
         stale=zero,
         next_examination=zero,
         due=tree.max_abs(first.gradient) == 0,
+        cornered=jnp.array(False),
         status=first_status(
             (space.box is not None and ~space.box.is_valid, Status.INVALID_BOUNDS),
             (~jnp.isfinite(first.value), Status.NONFINITE),

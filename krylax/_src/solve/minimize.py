@@ -84,6 +84,7 @@ class _Solver:
             atol=tree.scalar(inputs.atol, space.point),
             bar=self.bar,
             history=self.history,
+            leaves_saddles=self.optimizer is None and defaults.stops_at_saddles(problem),
         )
 
     def _whole(self, inputs: _Inputs) -> tuple:

@@ -3,6 +3,7 @@
 Derivatives cannot tell a minimum from a plateau, so this evaluates the loss far from the point.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from krylax._src.tree import PyTree
 
 _DISTANCES = (1 / 64, 1 / 8, 1, 1e2, 1e6)  # times a parameter's size
 _MOST_SUSPECTS = 32
+_FAR = 1e6  # times the start
 
 
 class _Ray(NamedTuple):
@@ -69,6 +71,27 @@ class _Valley(NamedTuple):
     back: Array
 
 
+def _flat_part(ending: Ending, vector: Array) -> Array:
+    _, scale, directions = ending.flatness
+    assert scale is not None and directions is not None
+    return tree.matmul(directions, tree.matmul(scale * vector, directions)) / scale
+
+
+def _flat_growth(ending: Ending) -> Array:
+    """The log of the factor by which each entry has grown along the flat directions."""
+    x, start = dense.flatten(ending.place.point), dense.flatten(ending.first.point)
+    growth = jnp.log(jnp.abs(jnp.where(x * start != 0, x / start, 1)))
+    return tree.divide(_flat_part(ending, x * growth), x)
+
+
+def _has_run_off(ending: Ending) -> Array | bool:
+    """Far enough out, a valley is level both ways, as if it had been redundant all along."""
+    if ending.flatness.directions is None:
+        return False
+    is_far = tree.max_abs(ending.place.point) > _FAR * tree.max_abs(ending.first.point)
+    return is_far & (jnp.max(_flat_growth(ending)) > math.log(_FAR))
+
+
 def _valleys(ending: Ending, suspects: Array) -> _Valley:
     """The valleys to try, stacked.
 
@@ -80,14 +103,9 @@ def _valleys(ending: Ending, suspects: Array) -> _Valley:
     found = [_Valley(x + half, x + half, x - half)]
     _, scale, directions = ending.flatness
     if directions is not None and scale is not None:
-
-        def flat_part(vector: Array) -> Array:
-            return tree.matmul(directions, tree.matmul(scale * vector, directions)) / scale
-
-        line = flat_part(x - start)
+        line = _flat_part(ending, x - start)
         share = jnp.minimum(tree.divide(0.5 * tree.norm(scale * x), tree.norm(scale * line)), 1)
-        growth = jnp.log(jnp.abs(jnp.where(x * start != 0, x / start, 1)))
-        power = tree.divide(flat_part(x * growth), x)
+        power = _flat_growth(ending)
         # Unless something has grown, the way leads to a minimum at zero.
         power = jnp.where(jnp.max(power) > 1, power, 0)
         onwards = x * jnp.exp(power / jnp.maximum(tree.max_abs(power), 1))
@@ -133,7 +151,7 @@ def _is_degenerate(problem: Problem, ending: Ending) -> Array:
     suspects, is_nudged = _suspects(ending) & ~on_bound, jnp.any(base != x)
     valleys, strides = _valleys(ending, suspects), _strides(ending)
     count = len(valleys.back)
-    chosen = jnp.nonzero(suspects, size=min(len(x), _MOST_SUSPECTS), fill_value=0)[0]
+    chosen = jax.lax.top_k(suspects.astype(x.dtype), min(len(x), _MOST_SUSPECTS))[1]
 
     def rises(points: Array) -> Array:
         """Over the loss at the first point."""
@@ -160,7 +178,7 @@ def _is_degenerate(problem: Problem, ending: Ending) -> Array:
         lambda asked: _Asked(asked.number + 1, is_lost(asked.number)),
         _Asked(jnp.int32(0), jnp.array(False)),
     )
-    return lost
+    return lost | _has_run_off(ending)
 
 
 def reviewed(problem: Problem, ending: Ending) -> Array:

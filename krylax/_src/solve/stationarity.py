@@ -25,6 +25,7 @@ class Place(NamedTuple):
 class Diagnosis(NamedTuple):
     stationary: Array
     curves_down: Array
+    downhill: PyTree  # a long step of either sign, along which it does
     noise: Array  # the least change in the loss that is not rounding error
     flatness: Flatness
 
@@ -54,14 +55,17 @@ def _falls(problem: Problem, place: Place, left: Survey) -> Array:
     return jax.lax.map(fall, lengths)
 
 
-def examine(problem: Problem, place: Place, tolerance: Tolerance, stuck: Array) -> Diagnosis:
+def examine(
+    problem: Problem, place: Place, tolerance: Tolerance, stuck: Array, cornered: Array
+) -> Diagnosis:
     """Whether the point is stationary, and whether the loss curves downwards there.
 
     It is stationary if a Newton step would change no parameter by more than the tolerance, or
     would be short and lower the loss by no more than rounding error. That error is estimated from
     the dtypes. If the optimizer is `stuck`, it is also looked for in the loss itself.
+    `cornered` is as in `survey`.
     """
-    left = survey(problem, place.point, place.gradient, tolerance)
+    left = survey(problem, place.point, place.gradient, tolerance, cornered)
     falls = _falls(problem, place, left)
     eps, magnitude = problem.space.eps, jnp.abs(place.value)
     # Rounding of the loss, of the model's outputs, and of the parameters.
@@ -81,4 +85,6 @@ def examine(problem: Problem, place: Place, tolerance: Tolerance, stuck: Array) 
     # Past an inflection, like that of x³, the loss falls although no curvature says so.
     falls_on = falls[0] > 2 * left.gain + noise
     curves_down = falls_on | (left.downturn > jnp.where(vanished, negligible, 0))
-    return Diagnosis(stationary, curves_down, noise, left.flatness)
+    onwards = tree.scale(tree.divide(1.0, left.reach), left.step)
+    downhill = tree.select(falls_on, onwards, left.downhill)
+    return Diagnosis(stationary, curves_down, downhill, noise, left.flatness)

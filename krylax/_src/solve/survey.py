@@ -45,6 +45,7 @@ class Survey(NamedTuple):
     gain: Array  # the decrease that it promises
     flat_slope: Array  # the slope along the other directions, times the size of the parameters
     downturn: Array  # the decrease that negative curvature promises over a long step
+    downhill: PyTree  # that step, of either sign
     stiffness: Array  # the root of Σ |Hᵢᵢ| xᵢ²: how much rounding the parameters matters
     flatness: Flatness
 
@@ -112,6 +113,7 @@ def _dense(
         gain=0.5 * tree.dot(slopes, lengths) + 0 * top,
         flat_slope=flat * jnp.where(size > 0, size, jnp.max(scale)),
         downturn=jnp.where(values[0] < -(error**0.5) * top, -values[0] * long_step * long_step, 0),
+        downhill=unflatten(long_step * vectors[:, 0] / scale),
         stiffness=tree.norm(jnp.sqrt(curvatures) * x),
         flatness=Flatness(unflatten(curvatures), scale, jnp.where(weak[None, :], vectors, 0)),
     )
@@ -138,7 +140,7 @@ def _matrix_free(
     own_sizes = jnp.maximum(now, SHORT * largest)
     flat = jnp.abs(tree.dot(gradient, tree.normalize(solved.direction)[0]))
     flat = jnp.where(solved.status == Status.NEGATIVE_CURVATURE, flat, 0)
-    _, negative, _ = cg.find_negative_curvature(product, point, _PROBE_ITERATIONS)
+    downhill, negative, _ = cg.find_negative_curvature(product, point, _PROBE_ITERATIONS)
     signs = tree.random_like(jax.random.key(0), point, jax.random.rademacher)
     probe = tree.normalize(tree.multiply(signs, point))[0]
     image = product(probe)
@@ -151,16 +153,22 @@ def _matrix_free(
         gain=jnp.where(solved.status == Status.NONFINITE, jnp.nan, solved.decrease),
         flat_slope=flat * jnp.where(size > 0, size, 1),
         downturn=-negative * jnp.maximum(size, 1) ** 2,
+        downhill=tree.scale(jnp.maximum(size, 1), downhill),
         stiffness=size * jnp.sqrt(jnp.abs(tree.dot(probe, image))),
         flatness=Flatness(curvatures, None, None),
     )
 
 
-def survey(problem: Problem, point: PyTree, gradient: PyTree, tolerance: Tolerance) -> Survey:
-    """Leaves out the entries that the gradient presses against a bound."""
+def survey(
+    problem: Problem, point: PyTree, gradient: PyTree, tolerance: Tolerance, cornered: Array
+) -> Survey:
+    """Leaves out the entries that the gradient presses against a bound.
+
+    If `cornered`, it also leaves out those that rest on a bound with no gradient at all.
+    """
     free = None
     if (box := problem.space.box) is not None:
-        free = box.free(point, gradient)
+        free = box.free(point, gradient, cornered)
         gradient = tree.masked(free, gradient)
     method = _dense if tree.size(point) <= DENSE_LIMIT else _matrix_free
     found = method(problem, point, gradient, free, tolerance)
