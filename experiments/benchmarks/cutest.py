@@ -1,12 +1,18 @@
 """CUTEst's problems, from the sif2jax package: `minimize` beside scipy and optimistix."""
 
 import argparse
+import itertools
 import json
 import multiprocessing
+import signal
 import sys
+import threading
+import time
 import types
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -25,7 +31,9 @@ SOLVERS = {
     "bounded": (OURS, "L-BFGS-B"),
     "bounded-equations": (OURS, "trf"),
 }
+_ALL = sorted({solver for solvers in SOLVERS.values() for solver in solvers})
 _MOST_VARIABLES, _MOST_STEPS = 5000, 100_000
+_JOBS_BETWEEN_CLEARINGS = 20
 _TOLERANCE = 1e-6  # of the fall from the start to the lowest value found
 
 
@@ -33,6 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--sets", nargs="+", choices=SOLVERS, default=list(SOLVERS), help="of problems")
     add("--problems", nargs="+", help="by name; by default all of up to 5,000 variables")
+    add("--solvers", nargs="+", choices=_ALL, default=_ALL, help="the rest keep earlier runs")
+    add("--jobs", type=options.count, default=1, help="solvers at once; more disturb the times")
     add("--every", type=options.count, default=1, help="takes one problem in this many")
     add("--seconds", type=options.positive, default=120, help="for a solver, compilation included")
 
@@ -52,7 +62,7 @@ def _catalogue() -> dict[str, dict[str, Any]]:
     return {kind: {problem.name: problem for problem in found} for kind, found in sets.items()}
 
 
-def _prepare(kind: str, problem: Any, solver: str) -> tuple[Callable, Callable]:
+def _prepare(kind: str, problem: Any, solver: str, deadline: float) -> tuple[Callable, Callable]:
     """The loss, and a compiled solve that gives the point and whether it claims success."""
     start, is_fit = jnp.asarray(problem.y0, float), kind.endswith("equations")
     bounds = jax.tree.map(np.asarray, problem.bounds) if kind.startswith("bounded") else None
@@ -83,21 +93,26 @@ def _prepare(kind: str, problem: Any, solver: str) -> tuple[Callable, Callable]:
         compiled = jax.jit(ours if solver == OURS else optimistix).lower(start).compile()
         return loss, lambda: compiled(start)
     first = np.array(start if bounds is None else np.clip(start, *bounds))
-    return loss, _by_scipy(solver, residuals if is_fit else loss, first, bounds)
+    return loss, _by_scipy(solver, residuals if is_fit else loss, first, bounds, deadline)
 
 
-def _by_scipy(solver: str, function: Callable, start: np.ndarray, bounds: Any) -> Callable:
+def _by_scipy(
+    solver: str, function: Callable, start: np.ndarray, bounds: Any, deadline: float
+) -> Callable:
+    def stop_if_late(_: Any) -> None:
+        if time.monotonic() > deadline:
+            raise StopIteration
+
     value = peers.on_host(function)
     derivative = peers.on_host((jax.jacfwd if solver == "trf" else jax.grad)(function))
     value(start), derivative(start)
-    given: dict[str, Any] = {"jac": derivative, "method": solver}
+    given: dict[str, Any] = {"jac": derivative, "method": solver, "callback": stop_if_late}
     if solver == "trf":
-        given |= {
-            "ftol": 1e-14,
-            "xtol": 1e-14,
-            "gtol": 1e-12,
-            "bounds": bounds or (-np.inf, np.inf),
-        }
+        given |= {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-12}
+        if bounds:
+            lower, upper = bounds
+            widened = upper + 1e-12 * (1 + abs(upper))  # trf refuses equal bounds.
+            given["bounds"] = lower, np.where(lower < upper, upper, widened)
     elif solver == "L-BFGS-B":
         given["options"] = {
             "maxiter": _MOST_STEPS,
@@ -121,17 +136,19 @@ def _by_scipy(solver: str, function: Callable, start: np.ndarray, bounds: Any) -
 
 def _serve(pipe: Connection) -> None:
     """Runs in a process of its own, since a compiled solve cannot be interrupted."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent stops it.
     jax.config.update("jax_enable_x64", True)
     catalogue = _catalogue()
     pipe.send({kind: sorted(found) for kind, found in catalogue.items()})
-    while True:
-        kind, name, solver = pipe.recv()
+    for number in itertools.count(1):
+        kind, name, solver, seconds = pipe.recv()
         problem = catalogue[kind][name]
         try:
             if np.size(problem.y0) > _MOST_VARIABLES:
                 pipe.send({"skipped": True})
                 continue
-            loss, solve = _prepare(kind, problem, solver)
+            # scipy stops a little early by itself, so that its best point counts.
+            loss, solve = _prepare(kind, problem, solver, time.monotonic() + 0.9 * seconds)
             (point, success), seconds = training.timed(solve)
             first, last = (
                 float(peers.on_host(loss)(jnp.asarray(y, float))) for y in (problem.y0, point)
@@ -139,12 +156,13 @@ def _serve(pipe: Connection) -> None:
             pipe.send({"first": first, "value": last, "success": bool(success), "seconds": seconds})
         except Exception as error:  # One broken problem or solver must not end the run.
             pipe.send({"error": f"{type(error).__name__}: {error}"[:200]})
-        if solver == SOLVERS[kind][-1]:
+        if number % _JOBS_BETWEEN_CLEARINGS == 0:
             jax.clear_caches()
 
 
 class _Worker:
     def __init__(self) -> None:
+        self._stopped = False
         self._start()
 
     def _start(self) -> None:
@@ -159,18 +177,21 @@ class _Worker:
             raise UsageError("This needs sif2jax. Run `pip install -e '.[peers]'`.") from error
 
     def ask(self, job: tuple[str, str, str], seconds: float) -> dict[str, Any]:
-        self._pipe.send(job)
+        self._pipe.send((*job, seconds))
         try:
             if self._pipe.poll(seconds):
                 return self._pipe.recv()
             ending = "out of time"
         except EOFError:
             ending = "crashed"
-        self.stop()
+        if self._stopped:  # A run that was cut off must not be recorded as a failure.
+            raise InterruptedError
+        self._process.kill()
         self._start()
         return {"error": ending}
 
     def stop(self) -> None:
+        self._stopped = True
         self._process.kill()
 
 
@@ -213,25 +234,55 @@ def _summarize(report: Report, results: dict[str, dict[str, dict]]) -> None:
     report.save(figure)
 
 
-def run(args: argparse.Namespace, report: Report) -> None:
-    journal = report.folder / "cutest-runs.json"
-    runs: dict[str, dict] = (
-        json.loads(journal.read_text(encoding="utf-8")) if journal.exists() else {}
-    )
-    results: dict[str, dict[str, dict]] = {}
-    worker = _Worker()
+class _Journal:
+    """The runs so far, by problem and solver, kept in a file."""
+
+    def __init__(self, path: Path):
+        self._path, self._lock = path, threading.Lock()
+        self.runs = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+
+    def add(self, problem: str, solver: str, run: dict[str, Any]) -> None:
+        with self._lock:
+            self.runs.setdefault(problem, {})[solver] = run
+            # Written whole and then renamed, so that a stop cannot damage it.
+            self._path.with_suffix(".partial").write_text(json.dumps(self.runs), encoding="utf-8")
+            self._path.with_suffix(".partial").replace(self._path)
+
+
+def _fill(journal: _Journal, args: argparse.Namespace) -> list[tuple[str, str]]:
+    """Does the runs that the journal lacks, and returns the chosen problems."""
+    workers = [_Worker() for _ in range(args.jobs)]
+    idle, pool = list(workers), ThreadPoolExecutor(args.jobs)
+
+    def solve(job: tuple[str, str, str]) -> None:
+        worker = idle.pop()
+        journal.add(" ".join(job[:2]), job[2], worker.ask(job, args.seconds))
+        idle.append(worker)
+
     try:
-        for kind, name in training.progress(list(_chosen(args, worker.names)), "cutest"):
-            own = runs.setdefault(f"{kind} {name}", {})
-            for solver in (solver for solver in SOLVERS[kind] if solver not in own):
-                own[solver] = worker.ask((kind, name, solver), args.seconds)
-                # Written whole and then renamed, so that a stop cannot damage it.
-                journal.with_suffix(".partial").write_text(json.dumps(runs), encoding="utf-8")
-                journal.with_suffix(".partial").replace(journal)
-            if "skipped" not in own[OURS]:
-                results.setdefault(kind, {})[name] = own
+        chosen = list(_chosen(args, workers[0].names))
+        begun = [
+            pool.submit(solve, (kind, name, solver))
+            for kind, name in chosen
+            for solver in SOLVERS[kind]
+            if solver in args.solvers and solver not in journal.runs.get(f"{kind} {name}", {})
+        ]
+        for job in training.progress(begun, "cutest"):
+            job.result()
     finally:
-        worker.stop()
+        pool.shutdown(wait=False, cancel_futures=True)
+        for worker in workers:
+            worker.stop()
+    return chosen
+
+
+def run(args: argparse.Namespace, report: Report) -> None:
+    journal = _Journal(report.folder / "cutest-runs.json")
+    results: dict[str, dict[str, dict]] = {}
+    for kind, name in _fill(journal, args):
+        own = journal.runs.get(f"{kind} {name}", {})
+        if not any("skipped" in run for run in own.values()):
+            results.setdefault(kind, {})[name] = {s: own.get(s, {}) for s in SOLVERS[kind]}
     if not results:
         raise UsageError(f"All the chosen problems have over {_MOST_VARIABLES:,} variables.")
     _summarize(report, results)

@@ -20,7 +20,7 @@ from experiments.problems import architectures, tasks
 OURS, TUNED = "whitened_descent", ("Adam", "Muon")
 _FIRST_RATES = {"siren": 0.002, "cifar-mlp": 0.002, "four-regions": 0.064, "regression": 0.016}
 _SEARCH_SEED = 100
-_LONGEST_TRIAL = 15.0  # seconds, of a run in a peer's search
+_LONGEST_TRIAL = 8.0  # seconds, of a run in a peer's search
 _LOOKS = 6
 
 
