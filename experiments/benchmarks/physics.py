@@ -15,7 +15,7 @@ import krylax
 from experiments.benchmarks import clock, race, scoreboard
 from experiments.common import training
 from experiments.common.report import Report
-from experiments.problems.physics import EQUATIONS, Equation
+from experiments.problems.physics import EDGE_WEIGHT, EQUATIONS, Equation
 
 OURS = "levenberg_marquardt"
 _SECONDS, _LOOKS = 900, 30
@@ -86,7 +86,8 @@ def physics_informed(args: argparse.Namespace, report: Report) -> None:
                 if method in _HAS_RATE:
                     tried = [train(r, args.seed, _TRIAL_SHARE * seconds).values[-1] for r in _RATES]
                     rate = _RATES[np.argmin(np.nan_to_num(tried, nan=np.inf))]
-                curves[method] = [train(rate, seed, seconds) for seed in args.seeds]
+                seeds = args.seeds if method == OURS else args.seeds[: args.side_runs]
+                curves[method] = [train(rate, seed, seconds) for seed in seeds]
                 errors = [curve.values[-1] for curve in curves[method]]
                 row = {"equation": name, "method": method, "rate": rate, "by seed": errors}
                 report.row(f"Relative error after {seconds:g} s", row)
@@ -112,7 +113,8 @@ def sum_against_mask(args: argparse.Namespace, report: Report) -> None:
     def residual(params: Any, row: tuple[Array, Array]) -> Array:
         u, (point, inside) = equation.field(params), row
         pde, edge = equation.operator(u, point), u(point) - equation.known(point)
-        return jnp.where(inside, pde / equation.counts[0] ** 0.5, edge / equation.counts[1] ** 0.5)
+        weights = 1 / equation.counts[0], EDGE_WEIGHT / equation.counts[1]
+        return jnp.where(inside, weights[0] ** 0.5 * pde, weights[1] ** 0.5 * edge)
 
     masked = krylax.LeastSquares(jax.vmap(residual, (None, 0)), separable=True)
     rows = (

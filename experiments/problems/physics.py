@@ -15,6 +15,7 @@ from experiments.problems import networks
 Field = Callable[[Array], Array]
 Points = dict[str, Array]
 VISCOSITY, DIFFUSION = 0.01 / np.pi, 1e-4
+EDGE_WEIGHT = 100.0
 CANDIDATES = 5  # for each interior point that is kept
 
 
@@ -124,7 +125,7 @@ class Equation(NamedTuple):
             return krylax.LeastSquares(rows, reduction="mean", separable=True)
 
         edge = term(lambda u, point: u(point) - self.known(point))
-        return krylax.Sum({"inside": term(self.operator), "edge": edge})
+        return krylax.Sum({"inside": term(self.operator), "edge": edge}, {"edge": EDGE_WEIGHT})
 
     def points(self, key: Array, params: Any) -> Points:
         first, second, third = jax.random.split(key, 3)
@@ -141,7 +142,7 @@ class Equation(NamedTuple):
 
 EQUATIONS = {
     "burgers": Equation(
-        (20, 20, 20),
+        (15,) * 5,
         lambda point: point,
         _burgers,
         lambda point: -jnp.sin(jnp.pi * point[0]) * (point[1] == 0),
@@ -151,14 +152,14 @@ EQUATIONS = {
         burgers_reference,
     ),
     "allen-cahn": Equation(
-        (20, 20, 20),
+        (15,) * 5,
         # These features make the solution periodic.
         lambda p: jnp.stack([jnp.cos(jnp.pi * p[0]), jnp.sin(jnp.pi * p[0]), 2 * p[1] - 1]),
         _allen_cahn,
         lambda point: point[0] ** 2 * jnp.cos(jnp.pi * point[0]),
         _space_time,
         lambda key, count: _space_time(key, count).at[:, 1].set(0),
-        (4000, 1000),
+        (3000, 1000),
         allen_cahn_reference,
     ),
     "poisson": Equation(
@@ -168,7 +169,7 @@ EQUATIONS = {
         _cosines,
         _cube,
         _cube_faces,
-        (1200, 600),
+        (600, 600),
         _poisson_reference,
     ),
 }

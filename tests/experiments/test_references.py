@@ -20,6 +20,13 @@ def test_cole_hopf_matches_the_published_solution(data_dir):
 
 
 @pytest.mark.slow
+def test_the_spectral_allen_cahn_solve_matches_the_published_solution(data_dir):
+    if not (path := data_dir / "pde" / "AC.mat").exists():
+        pytest.skip("Needs Raissi's AC.mat.")
+    assert gap(physics.allen_cahn_reference()[1], scipy.io.loadmat(path)["uu"]) < 2e-5
+
+
+@pytest.mark.slow
 def test_the_spectral_allen_cahn_solve_has_converged():
     assert gap(physics.allen_cahn_reference()[1], physics.allen_cahn_reference(16384, 50)[1]) < 1e-6
 
