@@ -109,25 +109,23 @@ def bounded_fits(args: argparse.Namespace, report: Report) -> None:
     def model(t: np.ndarray, *p: float) -> np.ndarray:
         return _decay(p, t, np)
 
-    solvers, compile_seconds = _compiled({OURS: jax.vmap(fit)}, data)
-    seconds, found = training.interleaved({OURS: (solvers[OURS], data)}, 3)
+    forms = {"vmap": jax.vmap(fit), "lax.map": lambda data: jax.lax.map(fit, data)}
+    solvers, compile_seconds = _compiled(forms, data)
+    seconds, found = training.interleaved({name: (f, data) for name, f in solvers.items()}, 3)
     some = data[::20]  # The loop's time is proportional to its length.
     theirs, loop = training.timed(
         lambda: [
             scipy.optimize.curve_fit(model, _TIMES, y, np.ones(3), bounds=bounds)[0] for y in some
         ]
     )
-    result, speed = found[OURS][0], 20 * loop / seconds[OURS]
-    row = {
-        "seconds": seconds[OURS],
-        "compile, s": compile_seconds[OURS],
-        "successes": int(result.success.sum()),
-    }
-    gap = np.abs(result.params[::20] - np.array(theirs)).max()
-    report.row("10,000 bounded fits with errors", row | {"largest gap to curve_fit": gap})
-    scoreboard.score(
-        report, "10,000 bounded fits", "speed against curve_fit", speed, "≥ 20", speed >= 20
-    )
+    losses = jax.vmap(loss)
+    for form, (result, _) in found.items():
+        excess = losses(result.params[::20], some) / losses(np.array(theirs), some) - 1
+        row = {"form": form, "seconds": seconds[form], "compile, s": compile_seconds[form]}
+        row |= {"successes": int(result.success.sum()), "worst excess loss": float(excess.max())}
+        report.row("10,000 bounded fits with errors", row)
+        work, speed = f"10,000 bounded fits by {form}", 20 * loop / seconds[form]
+        scoreboard.score(report, work, "speed against curve_fit", speed, "≥ 20", speed >= 20)
 
 
 def first_answer(args: argparse.Namespace, report: Report) -> None:
