@@ -4,7 +4,7 @@ import argparse
 
 import jax
 
-from experiments.benchmarks import fits, full_batch, networks, physics, steps, stochastic
+from experiments.benchmarks import fits, full_batch, kronecker, networks, physics, steps, stochastic
 from experiments.common import options, peers, training
 from experiments.common.report import Report
 from experiments.problems.physics import EQUATIONS
@@ -13,6 +13,7 @@ from experiments.problems.tasks import TASKS
 ROWS = {
     "networks": networks.networks,
     "transformer-step": networks.transformer_step,
+    "kronecker": kronecker.krylov_methods,
     "streams": stochastic.streams,
     "mnist": stochastic.mnist,
     "physics": physics.physics_informed,
@@ -37,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--rows", nargs="+", choices=ROWS, default=list(ROWS), help="of the table")
     add("--runs", type=options.count, default=5, help="seeds in a race")
-    add("--side-runs", type=options.count, default=5, help="of those, for the untuned peers")
+    add("--side-runs", type=options.count, default=5, help="of those, for the lesser entrants")
     add("--time-scale", type=options.positive, default=1.0, help="multiplies every time limit")
     add("--tasks", nargs="+", choices=TASKS, default=list(TASKS), help="of the row networks")
     add("--equations", nargs="+", choices=EQUATIONS, default=list(EQUATIONS), help="of physics")

@@ -84,7 +84,7 @@ class Trainer:
             if self._method.warms_up:
                 factor *= jnp.minimum((done + pace) / _WARM_UP, 1)
             # The rows are in random order, and every pass cuts them at new places.
-            first = number * size % (len(data["x"]) - size - 1)
+            first = number * size % max(len(data["x"]) - size - 1, 1)
             batch = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), data)
             step = training.make_step(self._task.loss, self._method.make(lambda _: factor))
             return step(carry, batch)[0]
