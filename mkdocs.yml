@@ -48,7 +48,7 @@ nav:
   - Coming from other libraries: migrating.md
   - Guarantees and troubleshooting: guarantees.md
   - Reproductions:
-      - Running the experiments: reproductions/index.md
+      - Claims, and running the experiments: reproductions/index.md
       - Schraudolph and Graepel: reproductions/schraudolph-graepel.md
       - Mizutani and Demmel; NIST: reproductions/least-squares.md
       - Hessian-free: reproductions/hessian-free.md

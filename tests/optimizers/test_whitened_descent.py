@@ -11,6 +11,7 @@ import pytest
 
 import krylax
 from experiments.problems import architectures
+from krylax._src import tree
 from krylax._src.preconditioners.matrices import Stacks
 from krylax._src.status import find_info
 from tests.helpers import assert_close, flat, normal, stepper
@@ -196,7 +197,7 @@ def shapes_of(model, x):
 def test_the_state_is_at_most_twice_adams_on_a_transformer(width):
     params = shapes_of(architectures.Transformer(65, width, 4), np.zeros((1, 64), int))
     state = jax.eval_shape(krylax.whitened_descent().init, params)
-    assert optax.tree.size(state) <= 4 * optax.tree.size(params)
+    assert tree.size(state) <= 4 * tree.size(params)
 
 
 class Block(nn.Module):
