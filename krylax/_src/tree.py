@@ -17,7 +17,8 @@ PyTree = Any
 Operator = Callable[[PyTree], PyTree]
 
 _SMALL_LEAF = 2**14
-_TINY = 16  # entries
+# Entries. JAX 0.10's compiler can crash on the reduction that `norm` uses for so few.
+_TINY = 16 if jax.__version_info__ >= (0, 12) else 0
 
 # TPUs and recent GPUs otherwise round the inputs of a float32 matrix product.
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
