@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from krylax._src.backend import switch
 
@@ -20,6 +21,11 @@ def tuned_for_cpu(tuned: Callable[..., T], plain: Callable[..., T], *args: Any) 
 def pinned(values: T) -> T:
     """On CPU, has `values` stored as they are, rather than fused into what reads them."""
     return tuned_for_cpu(lambda x: jax.lax.optimization_barrier(x), lambda x: x, values)
+
+
+def hidden_indices(indices: list[int]) -> list[jax.Array]:
+    """On CPU, numbers that the compiler cannot see, so that slices at them share one kernel."""
+    return pinned([np.int32(index) for index in indices])
 
 
 def is_one_device() -> bool:

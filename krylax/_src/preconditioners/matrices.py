@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from krylax._src import sharding
+from krylax._src import backend, sharding
 from krylax._src.tree import PyTree
 
 Shape = tuple[int, ...]
@@ -93,11 +93,21 @@ class Stacks:
             for kind, group in zip(self.kinds, self._members, strict=True)
         ]
 
+    def _by_leaf(self, layers: Array, group: list[int]) -> list[Array]:
+        """Cuts an array whose rows are the layers of these leaves."""
+        counts = [self._layers[i] for i in group]
+        if len(group) == 1:
+            return [layers]
+        starts = backend.hidden_indices([0, *itertools.accumulate(counts[:-1])])
+        return [
+            jax.lax.dynamic_slice_in_dim(layers, start, count, allow_negative_indices=False)
+            for start, count in zip(starts, counts, strict=True)
+        ]
+
     def scatter(self, stacks: list[Array]) -> PyTree:
         leaves = list(self._like)  # Empty leaves are in no stack.
         for stack, group in zip(stacks, self._members, strict=True):
-            ends = list(itertools.accumulate(self._layers[i] for i in group))
-            for i, part in zip(group, jnp.split(stack, ends[:-1]), strict=True):
+            for i, part in zip(group, self._by_leaf(stack, group), strict=True):
                 leaves[i] = part.reshape(leaves[i].shape)
         return jax.tree.unflatten(self._structure, sharding.like(leaves, self._like))
 
@@ -111,12 +121,8 @@ class Stacks:
 
     def scale_leaves(self, factors: Array, vector: PyTree) -> PyTree:
         """`scale`, for a pytree. Each leaf stays on its devices."""
-
-        def scaled(number: int, leaf: Array) -> Array:
-            own = np.flatnonzero(self.leaf_of == number)
-            if len(own) > 1:
-                return factors[own[0] : own[-1] + 1].reshape(-1, *[1] * (leaf.ndim - 1)) * leaf
-            return factors[int(own[0])] * leaf if len(own) else leaf
-
-        leaves = itertools.starmap(scaled, enumerate(jax.tree.leaves(vector)))
+        leaves, order = jax.tree.leaves(vector), [i for group in self._members for i in group]
+        for i, own in zip(order, self._by_leaf(factors, order), strict=True):
+            shape = (-1, *[1] * (leaves[i].ndim - 1)) if len(own) > 1 else ()
+            leaves[i] = own.reshape(shape) * leaves[i]
         return jax.tree.unflatten(self._structure, leaves)
