@@ -163,3 +163,12 @@ def test_negative_curvature_that_leads_out_of_the_box_is_no_saddle():
     result = krylax.minimize(jnp.prod, jnp.zeros(2), bounds=(0, 1))
     assert result.success
     assert result.value == 0
+
+
+def test_one_entry_at_a_maximum_is_found_among_many_on_their_bounds():
+    """The last has no gradient, so only a probe of the free entries can move it."""
+    slopes = jnp.full(400, -1.0).at[-1].set(0)
+    result = krylax.minimize(
+        lambda x: jnp.sum(1e3 * slopes * x) - x[-1] ** 2, jnp.zeros(400), bounds=(-1.0, 1.0)
+    )
+    assert result.success and np.all(np.abs(result.params) == 1)

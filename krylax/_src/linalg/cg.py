@@ -228,13 +228,15 @@ def damped(operator: Operator, damping: ArrayLike) -> Operator:
 
 
 def find_negative_curvature(
-    operator: Operator, like: PyTree, max_iterations: int
+    operator: Operator, like: PyTree, max_iterations: int, free: PyTree = None
 ) -> tuple[PyTree, Array, Array]:
     """A unit direction, its curvature if clearly negative and else zero, and the products used.
 
     CG on a random right-hand side meets such a direction as soon as Lanczos would find one.
+    An operator that acts only on some entries needs them marked as `free`.
     """
     rhs = tree.random_like(jax.random.key(0), like)
+    rhs = rhs if free is None else tree.masked(free, rhs)
     solved, _ = solve(operator, rhs, max_iterations=max_iterations)
     negative = solved.rayleigh < -(tree.eps(like) ** 0.5) * solved.top_rayleigh
     found = negative & (solved.status == Status.NEGATIVE_CURVATURE)

@@ -140,7 +140,7 @@ def _matrix_free(
     own_sizes = jnp.maximum(now, SHORT * largest)
     flat = jnp.abs(tree.dot(gradient, tree.normalize(solved.direction)[0]))
     flat = jnp.where(solved.status == Status.NEGATIVE_CURVATURE, flat, 0)
-    downhill, negative, _ = cg.find_negative_curvature(product, point, _PROBE_ITERATIONS)
+    downhill, negative, _ = cg.find_negative_curvature(product, point, _PROBE_ITERATIONS, free)
     signs = tree.random_like(jax.random.key(0), point, jax.random.rademacher)
     probe = tree.normalize(tree.multiply(signs, point))[0]
     image = product(probe)
