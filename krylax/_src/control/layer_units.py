@@ -14,7 +14,7 @@ from krylax._src.preconditioners.matrices import Stacks
 _LEAST_SHARE = 0.25  # of a layer's first size; with none it could never pass through zero
 _VECTOR_SHARE = 0.2  # A bias moves all examples alike, so it is stiffer than its size suggests.
 _VECTOR_EFFECT = 0.3  # of a kernel's
-_SHIFT = (1 / 3, 2)  # Evening out all the way starves the last layer of a deep sigmoid network.
+_SHIFT = (1 / 3, 3)  # Evening out all the way starves the last layer of a deep sigmoid network.
 
 
 def _mean_log(marks: np.ndarray, values: Array, otherwise: Array | float) -> Array:

@@ -14,10 +14,10 @@ from krylax._src.tree import PyTree
 
 _SHARE = 0.03  # of the loss's fall so far
 _MOST = 5.0  # times the loss's change from one step to the next
-_LARGEST_RATE = 0.05  # of a layer's unit, in a step
+_LARGEST_RATE = 0.06  # of a layer's unit, in a step
 _CRAMPED = 10  # times that limit
-_SMALL_MODEL, _LEEWAY = 4096, 1.5  # parameters, and times that limit
-_WARM_UP, _ANNEALING = 10, 30  # steps
+_SMALL_MODEL, _LEEWAY = 4096, 1.25  # parameters, and times that limit
+_WARM_UP, _ANNEALING = 5, 30  # steps
 _WILD = 10.0  # A change counts for at most this many usual ones.
 _SETTLING = 8  # steps in which the estimates are replaced, not averaged
 

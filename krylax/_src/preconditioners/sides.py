@@ -13,14 +13,18 @@ from krylax._src import tree
 from krylax._src.linalg import low_rank
 from krylax._src.tree import matmul
 
-_MEMORY = 0.9  # of the covariance, a sample
-_RIDGE = 3e-5  # of the mean eigenvalue
+_MEMORY = 0.95  # of the covariance, a sample
+_RIDGE, _DIAGONAL_RIDGE = 3e-4, 3e-3  # of the mean eigenvalue
 _SKETCH_MEMORY = 0.5  # a refresh
 _SKETCH_RIDGE = 0.02
+# A diagonal or a sketch is a coarse estimate. Its full root of 0.5 would blow up rare inputs.
+_COARSE_ROOT = 0.4
 
 
 def _relative_root(values: Array) -> Array:
-    return (jnp.maximum(tree.divide(values, jnp.mean(values)), 0) + _RIDGE) ** -0.5
+    return (
+        jnp.maximum(tree.divide(values, jnp.mean(values)), 0) + _DIAGONAL_RIDGE
+    ) ** -_COARSE_ROOT
 
 
 class Full(NamedTuple):
@@ -90,7 +94,7 @@ class Long(NamedTuple):
         vectors, values = low_rank.next_subspace(self.sketch, self.vectors)
         shares = tree.divide(size * values, self.trace)
         rest = jnp.maximum(size - shares.sum(), 0) / (size - rank)
-        gains = jnp.minimum(((shares + _SKETCH_RIDGE) / (rest + _SKETCH_RIDGE)) ** -0.5, 1)
+        gains = jnp.minimum(((shares + _SKETCH_RIDGE) / (rest + _SKETCH_RIDGE)) ** -_COARSE_ROOT, 1)
         sketch = _SKETCH_MEMORY * values[:, None] * vectors
         return Long(self.diagonal, vectors, gains, sketch, _SKETCH_MEMORY * self.trace)
 
