@@ -104,7 +104,7 @@ class _LevenbergMarquardt:
         rounds = jnp.where(followed, 1, 1 if self.sketch_size else min(_MAX_ROUNDS, len(z)))
         # Below this length, the measured nonlinearity is rounding error.
         smooth = model.problem.space.eps**0.5 * system.extent
-        correction = jnp.where(tree.norm(z) > smooth, _settled(correct, z, rounds), 0)
+        correction = _settled(correct, z, jnp.where(tree.norm(z) > smooth, rounds, 0))
         fit = tree.norm(correction) <= _MAX_CORRECTION * tree.norm(z)
         return proposal._replace(step=system.step(z + rate * correction)), fit
 
