@@ -184,3 +184,25 @@ def test_no_false_success(case):
 def test_an_unknown_keyword_is_refused():
     with pytest.raises(TypeError, match="tol"):
         krylax.minimize(rosenbrock, jnp.ones(2), tol=1e-3)
+
+
+@pytest.mark.usefixtures("x64")
+def test_ripples_on_a_long_slope_do_not_use_up_the_steps():
+    """CUTEst's HUMPS. Its minimum is zero, at the origin."""
+
+    def humps(x):
+        return jnp.prod(jnp.sin(20 * x)) ** 2 + 0.05 * jnp.sum(x * x)
+
+    result = krylax.minimize(humps, jnp.array([-506.0, -506.2]), max_steps=600)
+    assert result.success and result.value < 1e-20
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_slow_run_does_not_leap_past_its_minimum_into_an_abyss():
+    def steep_valley(w):
+        cliff = jnp.maximum(jnp.sum(w * w) - 400, 0) ** 4
+        return 1e6 * (w[1] - w[0] ** 2) ** 2 + (1 - w[0]) ** 2 - cliff
+
+    result = krylax.minimize(steep_valley, jnp.array([-1.2, 1.0]))
+    assert result.success and result.steps > 64
+    np.testing.assert_allclose(result.params, 1, rtol=1e-8)

@@ -22,6 +22,8 @@ _SETTLED = 3  # steps without a new lowest loss, after which the point is examin
 _PATIENCE = 100  # such steps, after which the run has stalled
 _PATIENCE_OF_OTHERS = 1000  # Adam and momentum wander for long.
 _ESCAPES = [sign * 8.0**-power for power in range(8) for sign in (1, -1)]  # of a long step
+_LEAP_EVERY = 64  # steps
+_LEAPS = [0.0, *(2.0 ** (power / 2) for power in range(-2, 21))]  # times the way that those took
 
 Update = Callable[[Place, PyTree], tuple[PyTree, PyTree]]
 
@@ -45,6 +47,7 @@ class _Run(NamedTuple):
     best_point: PyTree
     best_value: Array
     first_fall: Array
+    landmark: PyTree  # where the last leap ended; None in a run that takes none
     steps: Array
     stale: Array  # steps since the lowest loss
     next_examination: Array
@@ -83,9 +86,36 @@ class _Loop:
         far = (place.value < -(largest**0.9)) | (tree.max_abs(place.point) > largest**0.45)
         return far & (place.value < jnp.minimum(self.tolerance.first_value, 0))
 
+    def _lowest_multiple(self, point: PyTree, way: PyTree, multiples: list[float]) -> Array:
+        problem, lengths = self.problem, jnp.asarray(multiples, self.problem.space.dtype)
+        values = jax.lax.map(
+            lambda length: problem.value(problem.space.moved(point, tree.scale(length, way))),
+            lengths,
+        )
+        return lengths[jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))]
+
+    def _leapt(self, run: _Run, point: PyTree) -> tuple[PyTree, PyTree]:
+        """Now and then, looks far ahead on the way that the run has been going.
+
+        Ripples on a long slope keep every step short. Also returns the next landmark.
+        """
+
+        def leap() -> tuple[PyTree, PyTree]:
+            way = tree.subtract(point, run.landmark)
+            length = self._lowest_multiple(point, way, _LEAPS)
+            # A loss that falls all the way may be unbounded there, and still have a minimum here.
+            landing = tree.add_scaled(point, jnp.where(length < _LEAPS[-1], length, 0), way)
+            return landing, landing
+
+        if run.landmark is None:
+            return point, None
+        due = ((run.steps + 1) % _LEAP_EVERY == 0) & (run.stale == 0)
+        return lazy.when(due, leap, (point, run.landmark))
+
     def advance(self, run: _Run) -> _Run:
         step, state = self.update(run.now, run.state)
-        new = _evaluate(self.problem, self.problem.space.moved(run.now.point, step))
+        point, landmark = self._leapt(run, self.problem.space.moved(run.now.point, step))
+        new = _evaluate(self.problem, point)
         broken = ~tree.all_finite(new)
         for info in find_info(state):
             broken |= info.status == Status.NONFINITE
@@ -101,6 +131,7 @@ class _Loop:
             best_point=tree.select(better, new.point, run.best_point),
             best_value=jnp.where(better, new.value, run.best_value),
             first_fall=jnp.where(better & (run.first_fall == 0), fall, run.first_fall),
+            landmark=landmark,
             steps=steps,
             stale=stale,
             due=settled & (steps >= run.next_examination),
@@ -119,15 +150,9 @@ class _Loop:
 
         If none is, bounds may be in the way, and the point gets one more examination.
         """
-        problem = self.problem
-
-        def at(length: Array) -> PyTree:
-            return problem.space.moved(run.now.point, tree.scale(length, downhill))
-
-        lengths = jnp.asarray(_ESCAPES, run.best_value.dtype)
-        values = jax.lax.map(lambda length: problem.value(at(length)), lengths)
-        lowest = jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))
-        new, running = _evaluate(problem, at(lengths[lowest])), jnp.int32(_RUNNING)
+        problem, running = self.problem, jnp.int32(_RUNNING)
+        length = self._lowest_multiple(run.now.point, downhill, _ESCAPES)
+        new = _evaluate(problem, problem.space.moved(run.now.point, tree.scale(length, downhill)))
         left = run._replace(
             now=new,
             best_point=new.point,
@@ -178,6 +203,7 @@ def iterate(
     bar: ProgressBar | None,
     history: bool,
     leaves_saddles: bool,
+    leaps: bool,
 ) -> Ending:
     space, first, zero = problem.space, _evaluate(problem, problem.space.point), jnp.int32(0)
     tolerance = Tolerance(rtol, atol, first.point, first.value)
@@ -191,6 +217,7 @@ def iterate(
         best_point=first.point,
         best_value=first.value,
         first_fall=jnp.zeros_like(first.value),
+        landmark=first.point if leaps else None,
         steps=zero,
         stale=zero,
         next_examination=zero,

@@ -85,6 +85,7 @@ class _Solver:
             bar=self.bar,
             history=self.history,
             leaves_saddles=self.optimizer is None and defaults.stops_at_saddles(problem),
+            leaps=self.optimizer is None and problem.has_plain_term and space.box is None,
         )
 
     def _whole(self, inputs: _Inputs) -> tuple:
