@@ -28,15 +28,27 @@ FIXTURES = Path(__file__).parents[1] / "fixtures" / "states-1"
 PARAMS, BATCH = network_problem()
 FORMATS = ("pickle", "msgpack", "orbax")
 
+# Options that give a state another layout.
+VARIANTS = {
+    "newton-in-region": lambda: krylax.newton(trust_region=True),
+    "hessian_free-kronecker": lambda: krylax.hessian_free(
+        preconditioner=krylax.preconditioners.kronecker()
+    ),
+}
+
+
+def named(name):
+    return VARIANTS[name]() if name in VARIANTS else build(name)
+
 
 @functools.cache
 def trainer(name):
-    step = jax.jit(stepper(network_loss(), build(name)))
+    step = jax.jit(stepper(network_loss(), named(name)))
     return lambda carry: train(step, *carry, BATCH, 3)
 
 
 def fresh(name):
-    return PARAMS, build(name).init(PARAMS)
+    return PARAMS, named(name).init(PARAMS)
 
 
 def continue_all(folder):
@@ -83,6 +95,11 @@ def test_released_states_still_open(name):
     assert krylax.info(following[1]).value < krylax.info(carry[1]).value
 
 
+@pytest.mark.parametrize("name", VARIANTS)
+def test_released_states_of_other_layouts_still_open(name):
+    test_released_states_still_open(name)
+
+
 @pytest.mark.parametrize("name", ["martens", "diagonal", "jacobi", "nystrom"])
 def test_released_preconditioner_states_keep_their_layout(name):
     stored = flax.serialization.msgpack_restore((FIXTURES / "extras.msgpack").read_bytes())
@@ -101,7 +118,7 @@ def add_missing_fixtures():
     FIXTURES.mkdir(parents=True, exist_ok=True)
     if not (FIXTURES / "extras.msgpack").exists():
         (FIXTURES / "extras.msgpack").write_bytes(flax.serialization.to_bytes(extras()))
-    for name in NAMES:
+    for name in (*NAMES, *VARIANTS):
         if not (FIXTURES / f"{name}.msgpack").exists():
             carry = jax.device_get(trainer(name)(fresh(name)))
             (FIXTURES / f"{name}.msgpack").write_bytes(flax.serialization.to_bytes(carry))
