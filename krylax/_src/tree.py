@@ -17,8 +17,7 @@ PyTree = Any
 Operator = Callable[[PyTree], PyTree]
 
 _SMALL_LEAF = 2**14
-# Entries. JAX 0.10's compiler can crash on the reduction that `norm` uses for so few.
-_TINY = 16 if jax.__version_info__ >= (0, 12) else 0
+_TINY = 16  # entries
 
 # TPUs and recent GPUs otherwise round the inputs of a float32 matrix product.
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
@@ -160,7 +159,7 @@ def _hypot(a: Array, b: Array) -> Array:
 def norm(tree: PyTree) -> Array:
     """The Euclidean norm, free of overflow and underflow. Finite only if every entry is."""
     leaves = _packed(tree)
-    is_tiny = len(leaves) == 1 and 0 < size(leaves) <= _TINY
+    is_tiny = len(leaves) == 1 and 0 < size(leaves) <= _TINY and backend.has_custom_reductions()
     if is_tiny and not any(jax.typeof(leaves[0]).sharding.spec):
         # One kernel to compile in place of three.
         entries = jnp.ravel(widen(leaves[0]))

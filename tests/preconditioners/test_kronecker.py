@@ -49,3 +49,12 @@ def test_it_saves_products_on_a_two_sided_problem(x64):
 
     ours = value_after_equal_products(krylax.preconditioners.kronecker(), 3)
     assert ours < 1e-3 * value_after_equal_products(None, 5)
+
+
+def test_layers_of_one_shape_share_their_compiled_kernels(back_end):
+    """A slice at a known place would be a kernel of its own for each layer."""
+    layers = [jnp.full((3, 2), float(number)) for number in range(12)]
+    stacks = Stacks(layers)
+    compiled = jax.jit(stacks.scatter).lower(stacks.gather(layers)).compile()
+    np.testing.assert_array_equal(compiled(stacks.gather(layers)), layers)
+    assert " slice(" not in compiled.as_text()

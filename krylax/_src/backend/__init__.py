@@ -6,7 +6,13 @@ end is switched off, or cannot handle a program. Other layers import only from t
 
 from krylax._src.backend.convolutions import call_with_fast_gradient, fast_convolutions
 from krylax._src.backend.fingerprints import fingerprint
-from krylax._src.backend.kernels import hidden_indices, is_one_device, row_blocks, tuned_for_cpu
+from krylax._src.backend.kernels import (
+    has_custom_reductions,
+    hidden_indices,
+    is_one_device,
+    row_blocks,
+    tuned_for_cpu,
+)
 from krylax._src.backend.narrow_layers import fast_in_loops
 from krylax._src.backend.rounding import half_precision_eps
 from krylax._src.backend.tracing import has_nested_loops, replayed
@@ -17,6 +23,7 @@ __all__ = [
     "fast_in_loops",
     "fingerprint",
     "half_precision_eps",
+    "has_custom_reductions",
     "has_nested_loops",
     "hidden_indices",
     "is_one_device",

@@ -1,10 +1,11 @@
 """Choices between equivalent computations that depend on the compiler or the devices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from krylax._src.backend import switch
 
@@ -23,7 +24,7 @@ def pinned(values: T) -> T:
     return tuned_for_cpu(lambda x: jax.lax.optimization_barrier(x), lambda x: x, values)
 
 
-def hidden_indices(indices: list[int]) -> list[jax.Array]:
+def hidden_indices(indices: list[int]) -> Sequence[ArrayLike]:
     """On CPU, numbers that the compiler cannot see, so that slices at them share one kernel."""
     return pinned([np.int32(index) for index in indices])
 
@@ -39,3 +40,8 @@ def row_blocks(leaf: jax.Array) -> int:
     if not mesh.empty:
         return mesh.size
     return jax.device_count() if switch.is_on() else 1
+
+
+def has_custom_reductions() -> bool:
+    """JAX 0.10's compiler can crash on `lax.reduce` with a function of our own."""
+    return jax.__version_info__ >= (0, 12)

@@ -121,6 +121,12 @@ class KroneckerState(NamedTuple):
     draws: Array
 
 
+class _Probed(NamedTuple):
+    factors: list[Pair]
+    probe: list[Array]  # the last one
+    image: list[Array]
+
+
 def kronecker(*, num_probes: int = 2, seed: int = 0) -> Preconditioner:
     """The two-sided factors of `whitened_descent`, learned from curvature products.
 
@@ -141,17 +147,19 @@ def kronecker(*, num_probes: int = 2, seed: int = 0) -> Preconditioner:
     def update(state: KroneckerState, curvature: Curvature) -> tuple[KroneckerState, int]:
         stacks = Stacks(curvature.point)
 
-        def learn(number: Array, carry: tuple) -> tuple:
+        def learn(number: Array, last: _Probed) -> _Probed:
             key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), state.draws), number)
             probe = tree.random_like(key, curvature.point, jax.random.rademacher)
             image = stacks.gather(curvature.product(probe))
             sample = stacks.scale(tree.divide(1.0, stacks.means(image, jnp.abs)), image)
-            return absorb(carry[0], sample), stacks.gather(probe), image
+            return _Probed(absorb(last.factors, sample), stacks.gather(probe), image)
 
         zeros = tree.zeros_like(stacks.gather(curvature.point))
-        factors, *last = jax.lax.fori_loop(0, num_probes, learn, (state.factors, zeros, zeros))
-        factors = refresh(factors)
-        gains, levels = (stacks.means(whiten(factors, x), jnp.abs) for x in last)
+        last = jax.lax.fori_loop(0, num_probes, learn, _Probed(state.factors, zeros, zeros))
+        factors = refresh(last.factors)
+        gains, levels = (
+            stacks.means(whiten(factors, x), jnp.abs) for x in (last.probe, last.image)
+        )
         return KroneckerState(factors, levels, gains, state.draws + jnp.uint32(1)), num_probes
 
     def apply(state: KroneckerState, vector: PyTree, damping: Array) -> PyTree:
