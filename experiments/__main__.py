@@ -16,6 +16,7 @@ EXPERIMENTS = {
     "hilbert-bowl": "an ill-conditioned stochastic quadratic (their figures 1 and 3)",
     "noisy-bowl": "the same with noise, and the adaptive batch size (their figure 4)",
     "parity": "iterative and direct doglegs (Mizutani and Demmel, figure 2)",
+    "parity-sweep": "the share of seeds that solve it, and remedies for those that do not",
     "nist": "the 27 certified regressions, beside scipy and optimistix",
     "cutest": "the CUTEst problems, beside scipy and optimistix; it resumes after a stop",
     "valley": "gradient descent, Newton, CG and Hessian-free on two valleys",

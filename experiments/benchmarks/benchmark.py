@@ -4,7 +4,16 @@ import argparse
 
 import jax
 
-from experiments.benchmarks import fits, full_batch, kronecker, networks, physics, steps, stochastic
+from experiments.benchmarks import (
+    fits,
+    full_batch,
+    kronecker,
+    large_transformer,
+    networks,
+    physics,
+    steps,
+    stochastic,
+)
 from experiments.common import options, peers, training
 from experiments.common.report import Report
 from experiments.problems.physics import EQUATIONS
@@ -13,6 +22,7 @@ from experiments.problems.tasks import TASKS
 ROWS = {
     "networks": networks.networks,
     "transformer-step": networks.transformer_step,
+    "large-transformer": large_transformer.side_by_side,
     "kronecker": kronecker.krylov_methods,
     "streams": stochastic.streams,
     "mnist": stochastic.mnist,

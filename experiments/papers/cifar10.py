@@ -19,6 +19,7 @@ from experiments.problems import networks
 L2 = 0.01
 LABELS = {"sgd": "SGD", "preconditioned_sgd": "preconditioned SGD"}
 OTHERS = (
+    "adam",
     "whitened_descent",
     "adaptive_krylov",
     "conjugate_direction",
@@ -46,15 +47,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         choices=(*LABELS, *OTHERS),
         default=list(LABELS),
-        help="all but the two SGDs run with their defaults; the dense methods cannot fit",
+        help="all but Adam and the two SGDs run with their defaults; the dense methods cannot fit",
     )
     add("--rates", nargs="+", type=options.positive, default=[0.1, 0.05, 0.01], help="of the SGDs")
+    add("--adam-rate", type=options.positive, default=1e-3, help="it stays constant")
     add("--priors", choices=("scatter", "paper"), default="scatter", help="of the inference")
 
 
 def _optimizer(name: str, rate: float, steps: int, priors: str) -> optax.GradientTransformation:
     if name == "sgd":
         return optax.sgd(rate)
+    if name == "adam":
+        return optax.adam(rate)
     if name != "preconditioned_sgd":
         return getattr(krylax, name)()
     return krylax.preconditioned_sgd(
@@ -96,6 +100,7 @@ def _train(args: argparse.Namespace, name: str, rate: float, train: dict, test: 
     folder = args.out_dir / "cifar10-checkpoints" / "-".join(map(str, settings))
     fresh = jax.device_put((params, optimizer.init(params)), everywhere)
     carry, history = checkpoints.resume(folder, fresh)
+    is_optax = name in ("sgd", "adam")
     for epoch in range(len(history), args.epochs):
         values, products = [], []
         seconds: list[float] = []
@@ -107,7 +112,7 @@ def _train(args: argparse.Namespace, name: str, rate: float, train: dict, test: 
             (carry, value), spent = training.timed(compiled, carry, batch)
             values.append(float(value))
             seconds.append(spent)
-            products.append(0 if name == "sgd" else int(carry[1].info.products))
+            products.append(0 if is_optax else int(carry[1].info.products))
         starts = range(0, len(test["y"]), _EVALUATED_AT_ONCE)
         parts = [training.take(test, slice(i, i + _EVALUATED_AT_ONCE)) for i in starts]
         test_loss, accuracy = np.hstack([evaluate(carry[0], part) for part in parts]).mean(axis=1)
@@ -117,7 +122,7 @@ def _train(args: argparse.Namespace, name: str, rate: float, train: dict, test: 
                 "training loss": float(np.mean(values)),
                 "test loss": float(test_loss),
                 "test accuracy": float(accuracy),
-                "learning rate": rate if name == "sgd" else float(krylax.info(carry[1]).rate),
+                "learning rate": rate if is_optax else float(krylax.info(carry[1]).rate),
                 "seconds": sum(seconds),
                 "share of steps with products": float(estimating.sum() / sum(seconds)),
             }
@@ -153,7 +158,7 @@ def run(args: argparse.Namespace, report: Report) -> None:
     runs = {
         (name, rate): _train(args, name, rate, train, test)
         for name in args.optimizers
-        for rate in (args.rates if name in LABELS else [1.0])
+        for rate in (args.rates if name in LABELS else [args.adam_rate if name == "adam" else 1.0])
     }
     figure, axes = plots.panels(2, 2)
     shown = ("training loss", "test loss", "test accuracy", "learning rate")

@@ -1,7 +1,9 @@
 """Small seeded runs of the experiments."""
 
 import json
+import os
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -70,6 +72,30 @@ def test_the_preconditioner_beats_tuned_sgd_on_mnist(run, data_dir):
 def test_sarcos(run, data_dir):
     report = run("sarcos --examples 12800 --sizes 64 --runs 1")
     assert report.tables["Claims"][0]["Held"]
+
+
+@pytest.mark.slow
+def test_a_sweep_of_parity_matches_runs_made_one_by_one(run):
+    alone = run("parity --bits 4 --epochs 12 --runs 2 --methods iterative").figures
+    swept = run(
+        "parity-sweep --bits 4 --epochs 12 --runs 2 --dtypes float32 --variants published hinge"
+    ).figures
+    for one, wrong in zip(*alone.values(), swept["published, float32"], strict=True):
+        np.testing.assert_array_equal(one[2], wrong[: one.shape[1]])
+    assert swept["published, float32"].min() < 16
+    assert np.any(swept["hinge, float32"] != swept["published, float32"])
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux" or os.cpu_count() < 2, reason="It splits the cores.")
+def test_both_methods_train_the_large_transformer_at_a_small_size(run, data_dir, monkeypatch):
+    monkeypatch.setattr("experiments.benchmarks.large_transformer._WIDTH", 16)
+    monkeypatch.setattr("experiments.benchmarks.large_transformer._DEPTH", 1)
+    rows = first_table(run("benchmark --rows large-transformer --time-scale 0.002"))
+    assert [row["method"] for row in rows] == ["whitened_descent", "Adam"]
+    for row in rows:
+        assert float(row["held-out loss"]) < np.log(65)  # that of a uniform guess
+        assert 0.1 < row["peak, GiB"] < 4
 
 
 @pytest.mark.slow
