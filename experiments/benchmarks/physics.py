@@ -19,6 +19,7 @@ from experiments.problems.physics import EDGE_WEIGHT, EQUATIONS, Equation
 
 OURS = "levenberg_marquardt"
 _SECONDS, _LOOKS = 900, 30
+_SETTLING = 0.2  # of the time
 _RATES, _TRIAL_SHARE = (1e-3, 3e-3, 1e-2), 0.1
 
 
@@ -29,12 +30,17 @@ class Stage(NamedTuple):
     restarts: bool = False  # at each new set of points
 
 
+def _settling(left: Array) -> optax.GradientTransformation:
+    """Ever shorter steps at the end average over several sets of points."""
+    return krylax.levenberg_marquardt(learning_rate=jnp.minimum(left / _SETTLING, 1) ** 2)
+
+
 def _lbfgs(_: Any) -> optax.GradientTransformation:
     return optax.lbfgs(memory_size=50)
 
 
 METHODS = {
-    OURS: [Stage(lambda _: krylax.levenberg_marquardt(), 1)],
+    OURS: [Stage(_settling, 1)],
     "whitened_descent": [Stage(krylax.whitened_descent, 20)],
     "Adam, then L-BFGS": [Stage(optax.adam, 20, 0.2), Stage(_lbfgs, 500, restarts=True)],
     "Muon": [Stage(clock.METHODS["Muon"].make, 20)],
