@@ -15,12 +15,12 @@ import krylax
 from experiments.benchmarks import clock, race, scoreboard
 from experiments.common import training
 from experiments.common.report import Report
-from experiments.problems.physics import EDGE_WEIGHT, EQUATIONS, Equation
+from experiments.problems.physics import EQUATIONS, Equation
 
 OURS = "levenberg_marquardt"
 _SECONDS, _LOOKS = 900, 30
 _SETTLING = 0.2  # of the time
-_RATES, _TRIAL_SHARE = (1e-3, 3e-3, 1e-2), 0.1
+_TRIAL_SHARE = 0.05  # of the time, for each setting that a peer tries
 
 
 class Stage(NamedTuple):
@@ -28,6 +28,12 @@ class Stage(NamedTuple):
     period: int  # steps on one set of points
     until: float = 1.0  # the share of the time
     restarts: bool = False  # at each new set of points
+
+
+class Setting(NamedTuple):
+    rate: float
+    period: int  # replaces that of the last stage
+    edge_weight: float
 
 
 def _settling(left: Array) -> optax.GradientTransformation:
@@ -45,7 +51,9 @@ METHODS = {
     "Adam, then L-BFGS": [Stage(optax.adam, 20, 0.2), Stage(_lbfgs, 500, restarts=True)],
     "Muon": [Stage(clock.METHODS["Muon"].make, 20)],
 }
-_HAS_RATE = ("Adam, then L-BFGS", "Muon")
+# The tuned peers, each with the periods that it tries.
+_PEERS = {"Adam, then L-BFGS": (100, 500, 2500), "Muon": (2, 20, 200)}
+_RATES, _EDGE_WEIGHTS = (1e-3, 3e-3, 1e-2), (1.0, 100.0)
 
 
 @functools.cache
@@ -63,22 +71,43 @@ def _compiled(equation: Equation, stage: Stage) -> tuple[Callable, Callable, Cal
     return strong, draw, jax.jit(step).lower(*given).compile()
 
 
-def _train(equation: Equation, method: str, rate: float, seed: int, seconds: float) -> race.Curve:
+def _train(
+    equation: Equation, method: str, setting: Setting, seed: int, seconds: float
+) -> race.Curve:
+    equation = equation._replace(edge_weight=setting.edge_weight)
     key, error = jax.random.key(seed), jax.jit(equation.error)
     params, spent, steps = equation.init(key), 0.0, 0
     seen = [(0.0, float(error(params)))]
     for stage in METHODS[method]:
         start, draw, step = _compiled(equation, stage)
         carry, first = start(params), steps
+        period = setting.period if stage.until == 1 else stage.period
         while (left := 1 - spent / (stage.until * seconds)) > 0:
-            if (steps - first) % stage.period == 0:
+            if (steps - first) % period == 0:
                 points, took = training.timed(draw, jax.random.fold_in(key, steps), params)
                 carry, spent = start(params) if stage.restarts else carry, spent + took
-            carry, took = training.timed(step, carry, points, jnp.asarray(rate * left, float))
+            rate = jnp.asarray(setting.rate * left, float)
+            carry, took = training.timed(step, carry, points, rate)
             params, spent, steps = carry[0], spent + took, steps + 1
             if spent >= len(seen) * seconds / _LOOKS:
                 seen.append((spent, float(error(params))))
     return race.Curve(*np.array([*seen, (spent, float(error(params)))]).T)
+
+
+def _tuned(equation: Equation, method: str, seed: int, seconds: float) -> Setting:
+    """A peer searches for its rate, then its period, then its weight. The others search nothing."""
+    best = Setting(1.0, METHODS[method][-1].period, equation.edge_weight)
+    if method not in _PEERS:
+        return best
+
+    @functools.cache
+    def error(setting: Setting) -> float:
+        found = _train(equation, method, setting, seed, _TRIAL_SHARE * seconds).values[-1]
+        return np.nan_to_num(found, nan=np.inf)
+
+    best = min((best._replace(rate=rate) for rate in _RATES), key=error)
+    best = min((best._replace(period=period) for period in _PEERS[method]), key=error)
+    return min(best, *(best._replace(edge_weight=weight) for weight in _EDGE_WEIGHTS), key=error)
 
 
 def physics_informed(args: argparse.Namespace, report: Report) -> None:
@@ -88,19 +117,17 @@ def physics_informed(args: argparse.Namespace, report: Report) -> None:
         for name in args.equations:
             races[name] = curves = {}
             for method in args.physics_methods:
-                train, rate = functools.partial(_train, EQUATIONS[name], method), 1.0
-                if method in _HAS_RATE:
-                    tried = [train(r, args.seed, _TRIAL_SHARE * seconds).values[-1] for r in _RATES]
-                    rate = _RATES[np.argmin(np.nan_to_num(tried, nan=np.inf))]
+                equation = EQUATIONS[name]
+                setting = _tuned(equation, method, args.seed, seconds)
                 seeds = args.seeds if method == OURS else args.seeds[: args.side_runs]
-                curves[method] = [train(rate, seed, seconds) for seed in seeds]
+                curves[method] = [_train(equation, method, setting, s, seconds) for s in seeds]
                 errors = [curve.values[-1] for curve in curves[method]]
-                row = {"equation": name, "method": method, "rate": rate, "by seed": errors}
+                row = {"equation": name, "method": method, **setting._asdict(), "by seed": errors}
                 report.row(f"Relative error after {seconds:g} s", row)
             ends = {
                 m: np.median([curve.values[-1] for curve in runs]) for m, runs in curves.items()
             }
-            if OURS in ends and (peers := [ends[m] for m in _HAS_RATE if m in ends]):
+            if OURS in ends and (peers := [ends[m] for m in _PEERS if m in ends]):
                 gain = min(peers) / ends[OURS]
                 scoreboard.score(
                     report, name, "best peer's error over ours", gain, "≥ 100", gain >= 100
@@ -119,7 +146,7 @@ def sum_against_mask(args: argparse.Namespace, report: Report) -> None:
     def residual(params: Any, row: tuple[Array, Array]) -> Array:
         u, (point, inside) = equation.field(params), row
         pde, edge = equation.operator(u, point), u(point) - equation.known(point)
-        weights = 1 / equation.counts[0], EDGE_WEIGHT / equation.counts[1]
+        weights = 1 / equation.counts[0], equation.edge_weight / equation.counts[1]
         return jnp.where(inside, weights[0] ** 0.5 * pde, weights[1] ** 0.5 * edge)
 
     masked = krylax.LeastSquares(jax.vmap(residual, (None, 0)), separable=True)

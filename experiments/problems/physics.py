@@ -15,8 +15,8 @@ from experiments.problems import networks
 Field = Callable[[Array], Array]
 Points = dict[str, Array]
 VISCOSITY, DIFFUSION = 0.01 / np.pi, 1e-4
-EDGE_WEIGHT = 100.0
-CANDIDATES = 5  # for each interior point that is kept
+CANDIDATES = 5  # for each point that is kept
+_BIAS_SPREAD = 0.3
 
 
 def _derivatives(u: Field, point: Array, axis: Array | int) -> tuple[Array, Array]:
@@ -99,6 +99,15 @@ def _poisson_reference() -> tuple[np.ndarray, np.ndarray]:
     return points, np.cos(np.pi * points).sum(axis=1)
 
 
+def _smoothed(key: Array, params: Any) -> Any:
+    """Starts from u = 0, with random biases: without them every tanh unit is an odd function."""
+    *hidden, last = params["params"].values()
+    for layer, own in zip(hidden, jax.random.split(key, len(hidden)), strict=True):
+        layer["bias"] = _BIAS_SPREAD * jax.random.normal(own, layer["bias"].shape)
+    last["kernel"] = jnp.zeros_like(last["kernel"])
+    return params
+
+
 class Equation(NamedTuple):
     widths: Sequence[int]
     features: Field
@@ -108,6 +117,8 @@ class Equation(NamedTuple):
     edge: Callable[[Array, int], Array]
     counts: tuple[int, int]  # of the points inside and on the edge
     reference: Callable[[], tuple[np.ndarray, np.ndarray]]
+    edge_weight: float = 100.0
+    starts_smooth: bool = False
 
     @property
     def _model(self) -> networks.MLP:
@@ -117,7 +128,8 @@ class Equation(NamedTuple):
         return lambda point: jnp.asarray(self._model.apply(params, self.features(point)))[0]
 
     def init(self, key: Array) -> Any:
-        return self._model.init(key, self.features(self.inside(key, 1)[0]))
+        params = self._model.init(key, self.features(self.inside(key, 1)[0]))
+        return _smoothed(key, params) if self.starts_smooth else params
 
     def loss(self) -> krylax.Sum:
         def term(residual: Callable[[Field, Array], Array]) -> krylax.LeastSquares:
@@ -125,13 +137,16 @@ class Equation(NamedTuple):
             return krylax.LeastSquares(rows, reduction="mean", separable=True)
 
         edge = term(lambda u, point: u(point) - self.known(point))
-        return krylax.Sum({"inside": term(self.operator), "edge": edge}, {"edge": EDGE_WEIGHT})
+        return krylax.Sum({"inside": term(self.operator), "edge": edge}, {"edge": self.edge_weight})
 
     def points(self, key: Array, params: Any) -> Points:
         first, second, third = jax.random.split(key, 3)
         inside, edge = self.counts
-        drawn = {"inside": self.inside(first, CANDIDATES * inside), "edge": self.edge(second, edge)}
-        return krylax.resample(third, self.loss(), params, drawn, {"inside": inside})
+        drawn = {
+            "inside": self.inside(first, CANDIDATES * inside),
+            "edge": self.edge(second, CANDIDATES * edge),
+        }
+        return krylax.resample(third, self.loss(), params, drawn, {"inside": inside, "edge": edge})
 
     def error(self, params: Any) -> Array:
         """Relative, in L2."""
@@ -164,12 +179,14 @@ EQUATIONS = {
     ),
     "poisson": Equation(
         (64, 64, 48, 48),
-        lambda point: 2 * point - 1,
+        lambda point: point - 0.5,
         _poisson,
         _cosines,
         _cube,
         _cube_faces,
-        (600, 600),
+        (500, 800),
         _poisson_reference,
+        edge_weight=1e4,
+        starts_smooth=True,
     ),
 }
