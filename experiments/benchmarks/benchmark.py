@@ -11,6 +11,7 @@ from experiments.benchmarks import (
     large_transformer,
     networks,
     physics,
+    physics_costs,
     steps,
     stochastic,
 )
@@ -27,7 +28,8 @@ ROWS = {
     "streams": stochastic.streams,
     "mnist": stochastic.mnist,
     "physics": physics.physics_informed,
-    "sum": physics.sum_against_mask,
+    "sum": physics_costs.sum_against_mask,
+    "large-physics": physics_costs.large_networks,
     "regression": full_batch.regression,
     "large-fit": fits.large_fit,
     "small-fits": fits.small_fits,

@@ -4,7 +4,6 @@ import argparse
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ import optax
 
 from experiments.benchmarks import clock, scoreboard
 from experiments.benchmarks.race import Curve
+from experiments.common import training
 from experiments.common.report import Report, UsageError
 from experiments.data import shakespeare
 from experiments.problems import architectures, tasks
@@ -19,11 +19,6 @@ from experiments.problems import architectures, tasks
 _WIDTH, _DEPTH, _LENGTH, _BATCH_SIZE = 384, 6, 64, 16
 _SECONDS, _LOOKS = 1200, 12
 _RATES = {"whitened_descent": 1.0, "Adam": 1e-3}
-
-
-def _peak_gibibytes() -> float:
-    lines = Path("/proc/self/status").read_text(encoding="utf-8").splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 2**20
 
 
 def _train(
@@ -44,7 +39,7 @@ def _train(
         "steps": trainer.steps,
         "step, s": float(curve.seconds[-1] / trainer.steps),
         "compile, s": trainer.compile_seconds,
-        "peak, GiB": _peak_gibibytes(),
+        "peak, GiB": training.peak_gibibytes(),
     }
 
 

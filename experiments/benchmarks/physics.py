@@ -71,14 +71,14 @@ def _compiled(equation: Equation, stage: Stage) -> tuple[Callable, Callable, Cal
     return strong, draw, jax.jit(step).lower(*given).compile()
 
 
-def _train(
-    equation: Equation, method: str, setting: Setting, seed: int, seconds: float
+def train(
+    equation: Equation, stages: list[Stage], setting: Setting, seed: int, seconds: float
 ) -> race.Curve:
     equation = equation._replace(edge_weight=setting.edge_weight)
     key, error = jax.random.key(seed), jax.jit(equation.error)
     params, spent, steps = equation.init(key), 0.0, 0
     seen = [(0.0, float(error(params)))]
-    for stage in METHODS[method]:
+    for stage in stages:
         start, draw, step = _compiled(equation, stage)
         carry, first = start(params), steps
         period = setting.period if stage.until == 1 else stage.period
@@ -102,8 +102,8 @@ def _tuned(equation: Equation, method: str, seed: int, seconds: float) -> Settin
 
     @functools.cache
     def error(setting: Setting) -> float:
-        found = _train(equation, method, setting, seed, _TRIAL_SHARE * seconds).values[-1]
-        return np.nan_to_num(found, nan=np.inf)
+        trial = train(equation, METHODS[method], setting, seed, _TRIAL_SHARE * seconds)
+        return np.nan_to_num(trial.values[-1], nan=np.inf)
 
     best = min((best._replace(rate=rate) for rate in _RATES), key=error)
     best = min((best._replace(period=period) for period in _PEERS[method]), key=error)
@@ -117,10 +117,10 @@ def physics_informed(args: argparse.Namespace, report: Report) -> None:
         for name in args.equations:
             races[name] = curves = {}
             for method in args.physics_methods:
-                equation = EQUATIONS[name]
+                equation, stages = EQUATIONS[name], METHODS[method]
                 setting = _tuned(equation, method, args.seed, seconds)
                 seeds = args.seeds if method == OURS else args.seeds[: args.side_runs]
-                curves[method] = [_train(equation, method, setting, s, seconds) for s in seeds]
+                curves[method] = [train(equation, stages, setting, s, seconds) for s in seeds]
                 errors = [curve.values[-1] for curve in curves[method]]
                 row = {"equation": name, "method": method, **setting._asdict(), "by seed": errors}
                 report.row(f"Relative error after {seconds:g} s", row)
@@ -134,37 +134,3 @@ def physics_informed(args: argparse.Namespace, report: Report) -> None:
                 )
     _compiled.cache_clear()
     scoreboard.draw(report, "physics", races, "relative error")
-
-
-@jax.enable_x64()
-def sum_against_mask(args: argparse.Namespace, report: Report) -> None:
-    """One step on Burgers, as a `Sum` and as one array of points with a mask."""
-    equation, key = EQUATIONS["burgers"], jax.random.key(args.seed)
-    params, optimizer = equation.init(key), krylax.levenberg_marquardt(secant_steps=0)
-    points = jax.jit(equation.points)(key, params)
-
-    def residual(params: Any, row: tuple[Array, Array]) -> Array:
-        u, (point, inside) = equation.field(params), row
-        pde, edge = equation.operator(u, point), u(point) - equation.known(point)
-        weights = 1 / equation.counts[0], equation.edge_weight / equation.counts[1]
-        return jnp.where(inside, weights[0] ** 0.5 * pde, weights[1] ** 0.5 * edge)
-
-    masked = krylax.LeastSquares(jax.vmap(residual, (None, 0)), separable=True)
-    rows = (
-        jnp.vstack([points["inside"], points["edge"]]),
-        np.arange(sum(equation.counts)) < equation.counts[0],
-    )
-    carry = training.make_carry(optimizer, params)
-    calls: dict[str, Any] = {}
-    for name, loss, batch in (("Sum", equation.loss(), points), ("mask", masked, rows)):
-        calls[name] = (
-            jax.jit(training.make_step(loss, optimizer)).lower(carry, batch).compile(),
-            carry,
-            batch,
-        )
-    memory = {name: call[0].memory_analysis().temp_size_in_bytes for name, call in calls.items()}
-    for what, cost in (("time", training.interleaved(calls, 9)[0]), ("working memory", memory)):
-        ratio = cost["Sum"] / cost["mask"]
-        scoreboard.score(
-            report, "Burgers as a Sum", f"{what} over the masked form's", ratio, "≤ 1", ratio <= 1
-        )

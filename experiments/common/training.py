@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -49,6 +50,12 @@ def interleaved(calls: dict[Any, tuple], repeats: int) -> tuple[dict[Any, float]
     results = {key: timed(*call)[0] for key, call in calls.items()}
     rounds = [[timed(*call)[1] for call in calls.values()] for _ in range(repeats)]
     return dict(zip(calls, np.median(rounds, axis=0).tolist(), strict=True)), results
+
+
+def peak_gibibytes() -> float:
+    """The most memory that this process has held, on Linux."""
+    lines = Path("/proc/self/status").read_text(encoding="utf-8").splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 2**20
 
 
 def make_carry(optimizer: optax.GradientTransformation, params: PyTree) -> Carry:

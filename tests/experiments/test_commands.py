@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from experiments import __main__ as cli
+from experiments.benchmarks import physics, physics_costs, race
 from experiments.common import checkpoints
 from experiments.papers import cifar10
 
@@ -96,6 +97,28 @@ def test_both_methods_train_the_large_transformer_at_a_small_size(run, data_dir,
     for row in rows:
         assert float(row["held-out loss"]) < np.log(65)  # that of a uniform guess
         assert 0.1 < row["peak, GiB"] < 4
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads the peak of memory from /proc.")
+def test_the_sketch_trains_a_physics_network_at_a_small_size(run, monkeypatch):
+    monkeypatch.setattr(physics_costs, "_LARGE_RUNS", [(6, physics_costs._SKETCH)])
+    monkeypatch.setattr(physics_costs, "_LARGE_COUNTS", (300, 100))
+    (row,) = first_table(run("benchmark --rows large-physics --time-scale 0.03"))
+    assert row["parameters"] == 3 * 6 + 3 * 7 * 6 + 7
+    assert row["relative error"] < 0.7
+    assert 0.1 < row["peak, GiB"] < 4
+
+
+def test_a_peer_searches_for_its_rate_and_period_and_weight(monkeypatch):
+    best = physics.Setting(1e-2, 200, 1.0)
+
+    def train(equation, stages, setting, seed, seconds):
+        misses = sum(a != b for a, b in zip(setting, best, strict=True))
+        return race.Curve([seconds], [np.nan if setting.rate == 1e-3 else misses])
+
+    monkeypatch.setattr(physics, "train", train)
+    assert physics._tuned(physics.EQUATIONS["poisson"], "Muon", 0, 1.0) == best
 
 
 @pytest.mark.slow

@@ -1,0 +1,90 @@
+"""The time and memory of least-squares steps on physics-informed networks."""
+
+import argparse
+import multiprocessing
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+import krylax
+from experiments.benchmarks import physics, scoreboard
+from experiments.common import training
+from experiments.common.report import Report, UsageError
+from experiments.problems.physics import EQUATIONS
+
+_SKETCH = "levenberg_marquardt, sketched"
+_LARGE_RUNS = ((64, _SKETCH), (64, "krylov_dogleg"), (180, _SKETCH))  # with the layers' width
+_LARGE_COUNTS, _LARGE_SECONDS = (20_000, 1000), 120
+_LARGEST_SKETCH, _SKETCH_ENTRIES = 2000, 2**26  # the limits that `minimize` keeps to
+
+
+@jax.enable_x64()
+def sum_against_mask(args: argparse.Namespace, report: Report) -> None:
+    """One step on Burgers, as a `Sum` and as one array of points with a mask."""
+    equation, key = EQUATIONS["burgers"], jax.random.key(args.seed)
+    params, optimizer = equation.init(key), krylax.levenberg_marquardt(secant_steps=0)
+    points = jax.jit(equation.points)(key, params)
+
+    def residual(params: Any, row: tuple[Array, Array]) -> Array:
+        u, (point, inside) = equation.field(params), row
+        pde, edge = equation.operator(u, point), u(point) - equation.known(point)
+        weights = 1 / equation.counts[0], equation.edge_weight / equation.counts[1]
+        return jnp.where(inside, weights[0] ** 0.5 * pde, weights[1] ** 0.5 * edge)
+
+    masked = krylax.LeastSquares(jax.vmap(residual, (None, 0)), separable=True)
+    rows = (
+        jnp.vstack([points["inside"], points["edge"]]),
+        np.arange(sum(equation.counts)) < equation.counts[0],
+    )
+    carry = training.make_carry(optimizer, params)
+    calls: dict[str, Any] = {}
+    for name, loss, batch in (("Sum", equation.loss(), points), ("mask", masked, rows)):
+        calls[name] = (
+            jax.jit(training.make_step(loss, optimizer)).lower(carry, batch).compile(),
+            carry,
+            batch,
+        )
+    memory = {name: call[0].memory_analysis().temp_size_in_bytes for name, call in calls.items()}
+    for what, cost in (("time", training.interleaved(calls, 9)[0]), ("working memory", memory)):
+        ratio = cost["Sum"] / cost["mask"]
+        scoreboard.score(
+            report, "Burgers as a Sum", f"{what} over the masked form's", ratio, "≤ 1", ratio <= 1
+        )
+
+
+@jax.enable_x64()
+def _train_large(
+    width: int, method: str, counts: tuple[int, int], seed: int, seconds: float
+) -> dict[str, Any]:
+    equation = EQUATIONS["burgers"]._replace(widths=(width,) * 4, counts=counts)
+    size = optax.tree.size(equation.init(jax.random.key(seed)))
+    optimizer = krylax.krylov_dogleg()
+    if method == _SKETCH:
+        rows = min(_LARGEST_SKETCH, _SKETCH_ENTRIES // size)
+        optimizer = krylax.levenberg_marquardt(sketch_size=rows)
+    stages, setting = [physics.Stage(lambda _: optimizer, 1)], physics.Setting(1, 1, 100)
+    curve = physics.train(equation, stages, setting, seed, seconds)
+    return {
+        "method": method,
+        "parameters": size,
+        "seconds": curve.seconds[-1],
+        "relative error": curve.values[-1],
+        "peak, GiB": training.peak_gibibytes(),
+    }
+
+
+def large_networks(args: argparse.Namespace, report: Report) -> None:
+    """Each run has a process of its own, so that the peak of memory is its own too."""
+    if sys.platform != "linux":
+        raise UsageError("The row large-physics needs Linux. Leave it out.")
+    given = _LARGE_COUNTS, args.seed, _LARGE_SECONDS * args.time_scale
+    for width, method in _LARGE_RUNS:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            row = pool.submit(_train_large, width, method, *given).result()
+        report.row(f"Burgers on {sum(_LARGE_COUNTS):,} points a step", row)
