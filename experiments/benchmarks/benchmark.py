@@ -12,6 +12,7 @@ from experiments.benchmarks import (
     networks,
     physics,
     physics_costs,
+    preconditioned_step,
     steps,
     stochastic,
 )
@@ -35,6 +36,7 @@ ROWS = {
     "small-fits": fits.small_fits,
     "bounded-fits": fits.bounded_fits,
     "first-answer": fits.first_answer,
+    "preconditioned-step": preconditioned_step.against_sgd,
     "somax": steps.somax,
     "overhead": steps.overhead,
     "compilation": steps.compilation,

@@ -54,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--priors", choices=("scatter", "paper"), default="scatter", help="of the inference")
 
 
-def _optimizer(name: str, rate: float, steps: int, priors: str) -> optax.GradientTransformation:
+def optimizer_for(name: str, rate: float, steps: int, priors: str) -> optax.GradientTransformation:
     if name == "sgd":
         return optax.sgd(rate)
     if name == "adam":
@@ -72,7 +72,7 @@ def _optimizer(name: str, rate: float, steps: int, priors: str) -> optax.Gradien
     )
 
 
-def _network(name: str) -> tuple[Callable, Callable]:
+def network(name: str) -> tuple[Callable, Callable]:
     """`init(key)` and `apply(params, images)`, for images of bytes."""
     convolutions = ((64, 5, "VALID"), (96, 3, "VALID"), (128, 3, "SAME")) if name == "cnn" else ()
     model = networks.CNN(convolutions, (512, 256, 10) if name == "cnn" else (128, 64, 10))
@@ -83,10 +83,10 @@ def _network(name: str) -> tuple[Callable, Callable]:
 
 
 def _train(args: argparse.Namespace, name: str, rate: float, train: dict, test: dict) -> History:
-    init, apply = _network(args.model)
+    init, apply = network(args.model)
     loss = networks.classifier(apply, regularizer=networks.weight_decay(L2))
     rows = len(train["y"])
-    optimizer = _optimizer(name, rate, max(1, rows // args.batch_size), args.priors)
+    optimizer = optimizer_for(name, rate, max(1, rows // args.batch_size), args.priors)
     everywhere, by_rows = training.placements(args.shard, args.batch_size)
     step = jax.jit(training.make_step(loss, optimizer), donate_argnums=0)
 

@@ -15,12 +15,14 @@ import krylax
 from experiments.common import options, plots, training
 from experiments.common.report import Report
 from experiments.papers.parity import METHODS, RADIUS
+from experiments.papers.parity_moves import move_a_unit
 from experiments.problems import networks
 from experiments.problems.parity import DECIDED, Parity
 
 _MARGIN = 1.5  # before the last tanh
 _RIDGE, _HALF_LIFE, _PAST_PLATEAU = 1e-5, 100, 150  # the last two in epochs
 _BIAS_SPREAD = 2.0
+_FIRST_MOVE, _BETWEEN_MOVES = 300, 60  # in epochs
 
 
 def _published_loss(problem: Parity, epoch: Array) -> Callable:
@@ -49,6 +51,7 @@ class Variant(NamedTuple):
     make: Callable[[], optax.GradientTransformation] = lambda: METHODS["iterative"].make(1.0)
     loss: Callable[[Parity, Array], Callable] = _published_loss
     spreads_biases: bool = False
+    moves_units: bool = False
 
 
 VARIANTS = {
@@ -62,6 +65,7 @@ VARIANTS = {
         )
     ),
     "spread-biases": Variant(spreads_biases=True),
+    "moved-units": Variant(moves_units=True),
 }
 
 
@@ -89,7 +93,24 @@ def _wrong_patterns(problem: Parity, variant: Variant, epochs: int, seed: Array)
         carry, _ = step(carry, problem.data)
         return carry, problem.score(carry[0], problem.data)[1]
 
-    return jax.lax.scan(epoch, training.make_carry(optimizer, params), jnp.arange(epochs))[1]
+    def train(params: Any, count: int) -> tuple[Any, Array]:
+        carry, wrong = jax.lax.scan(
+            epoch, training.make_carry(optimizer, params), jnp.arange(count)
+        )
+        return carry[0], wrong
+
+    if not variant.moves_units or epochs <= _FIRST_MOVE:
+        return train(params, epochs)[1]
+
+    def try_a_move(best: tuple[Any, Array], key: Array) -> tuple[Any, Array]:
+        """A move that leaves more patterns wrong is undone."""
+        moved, wrong = train(move_a_unit(problem, best[0], problem.data, key), _BETWEEN_MOVES)
+        return optax.tree.where(wrong[-1] <= best[1], (moved, wrong[-1]), best), wrong
+
+    params, early = train(params, _FIRST_MOVE)
+    keys = jax.random.split(jax.random.key(seed), -((_FIRST_MOVE - epochs) // _BETWEEN_MOVES))
+    _, later = jax.lax.scan(try_a_move, (params, early[-1]), keys)
+    return jnp.append(early, later)[:epochs]
 
 
 def _sweep(args: argparse.Namespace, variant: Variant, dtype: str) -> np.ndarray:
