@@ -20,7 +20,7 @@ from experiments.problems.physics import EQUATIONS
 
 _SKETCH = "levenberg_marquardt, sketched"
 _LARGE_RUNS = ((64, _SKETCH), (64, "krylov_dogleg"), (180, _SKETCH))  # with the layers' width
-_LARGE_COUNTS, _LARGE_SECONDS = (20_000, 1000), 120
+_LARGE_COUNTS, _MICROBATCH_SIZE, _LARGE_SECONDS = (20_000, 1000), 500, 120
 _LARGEST_SKETCH, _SKETCH_ENTRIES = 2000, 2**26  # the limits that `minimize` keeps to
 
 
@@ -62,7 +62,9 @@ def sum_against_mask(args: argparse.Namespace, report: Report) -> None:
 def _train_large(
     width: int, method: str, counts: tuple[int, int], seed: int, seconds: float
 ) -> dict[str, Any]:
-    equation = EQUATIONS["burgers"]._replace(widths=(width,) * 4, counts=counts)
+    equation = EQUATIONS["burgers"]._replace(
+        widths=(width,) * 4, counts=counts, microbatch_size=_MICROBATCH_SIZE
+    )
     size = optax.tree.size(equation.init(jax.random.key(seed)))
     optimizer = krylax.krylov_dogleg()
     if method == _SKETCH:

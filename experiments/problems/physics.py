@@ -119,6 +119,7 @@ class Equation(NamedTuple):
     reference: Callable[[], tuple[np.ndarray, np.ndarray]]
     edge_weight: float = 100.0
     starts_smooth: bool = False
+    microbatch_size: int | None = None
 
     @property
     def _model(self) -> networks.MLP:
@@ -134,7 +135,9 @@ class Equation(NamedTuple):
     def loss(self) -> krylax.Sum:
         def term(residual: Callable[[Field, Array], Array]) -> krylax.LeastSquares:
             rows = jax.vmap(lambda params, point: residual(self.field(params), point), (None, 0))
-            return krylax.LeastSquares(rows, reduction="mean", separable=True)
+            return krylax.LeastSquares(
+                rows, reduction="mean", separable=True, microbatch_size=self.microbatch_size
+            )
 
         edge = term(lambda u, point: u(point) - self.known(point))
         return krylax.Sum({"inside": term(self.operator), "edge": edge}, {"edge": self.edge_weight})
