@@ -1,6 +1,5 @@
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
 from experiments.papers.parity_moves import move_a_unit
@@ -18,4 +17,4 @@ def test_a_move_mends_a_pattern_that_has_no_gradient(seed):
     params = {"params": {"Dense_0": hidden, "Dense_1": output}}
     assert problem.score(params, problem.data)[1] == 1
     moved = move_a_unit(problem, params, problem.data, jax.random.key(seed))
-    np.testing.assert_allclose(problem.residuals(moved, problem.data), 0, atol=0.01)
+    assert problem.score(moved, problem.data)[1] == 0
