@@ -70,7 +70,8 @@ def _train_large(
     if method == _SKETCH:
         rows = min(_LARGEST_SKETCH, _SKETCH_ENTRIES // size)
         optimizer = krylax.levenberg_marquardt(sketch_size=rows)
-    stages, setting = [physics.Stage(lambda _: optimizer, 1)], physics.Setting(1, 1, 100)
+    stages = [physics.Stage(lambda _: optimizer, period=1)]
+    setting = physics.Setting(rate=1.0, period=1, edge_weight=equation.edge_weight)
     curve = physics.train(equation, stages, setting, seed, seconds)
     return {
         "method": method,
