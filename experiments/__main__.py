@@ -17,6 +17,7 @@ EXPERIMENTS = {
     "noisy-bowl": "the same with noise, and the adaptive batch size (their figure 4)",
     "parity": "iterative and direct doglegs (Mizutani and Demmel, figure 2)",
     "parity-sweep": "the share of seeds that solve it, and remedies for those that do not",
+    "parity-subsets": "20 bits, on subsets that favour the wrong patterns",
     "nist": "the 27 certified regressions, beside scipy and optimistix",
     "cutest": "the CUTEst problems, beside scipy and optimistix; it resumes after a stop",
     "valley": "gradient descent, Newton, CG and Hessian-free on two valleys",

@@ -17,6 +17,7 @@ from experiments.problems.parity import Parity
 RADIUS: dict[str, Any] = {"initial_radius": 1.0, "max_radius": 1.0}
 # Epochs to the goal (iterative, direct), inner iterations, and the ratio of epoch times.
 PAPER = {14: (1034, 401, 4.61, 4), 20: (838, 388, 5.53, 9)}
+PAPER_WRONG_AT_20_BITS = 21
 _PAST_PLATEAU, _MAX_LEAD_IN = 0.99, 100  # an RMSE, and epochs
 
 
@@ -64,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 @jax.enable_x64()
-def _lead_in(bits: int, microbatch_size: int | None, seed: int, report: Report) -> Any:
+def lead_in(bits: int, microbatch_size: int | None, seed: int, report: Report) -> Any:
     """The first parameters past the plateau, whose slope at 20 bits is too slight for float32."""
     problem, optimizer = Parity(bits, microbatch_size, "float64"), krylax.krylov_dogleg()
     step, score = jax.jit(training.make_step(problem.loss, optimizer)), jax.jit(problem.score)
@@ -123,7 +124,8 @@ def _claims(report: Report, bits: int, runs: dict[str, list[np.ndarray]]) -> Non
     if bits not in PAPER or not {"iterative", "direct"} <= set(runs):
         return
     *epochs, inner, speedup = PAPER[bits]
-    allowed, goal = (0, "solves it") if bits == 14 else (21, "gets down to 21 wrong patterns")
+    allowed = 0 if bits == 14 else PAPER_WRONG_AT_20_BITS
+    goal = f"gets down to {allowed} wrong patterns" if allowed else "solves it"
     for name, published in zip(("iterative", "direct"), epochs, strict=True):
         length = max(run.shape[1] for run in runs[name])
         reached = sum(run[2].min() <= allowed for run in runs[name])
@@ -155,7 +157,7 @@ def _compare(args: argparse.Namespace, report: Report) -> None:
     seeds = range(args.seed, args.seed + (args.runs or (1 if large else 5)))
     starts = {seed: problem.init(jax.random.key(seed)) for seed in seeds}
     if args.lead_in or (large and args.lead_in is None):
-        led = {seed: _lead_in(args.bits, microbatch_size, seed, report) for seed in seeds}
+        led = {seed: lead_in(args.bits, microbatch_size, seed, report) for seed in seeds}
         starts = jax.tree.map(lambda leaf: leaf.astype(args.dtype), led)
     figure, (by_epoch, by_time) = plots.panels(2, sharey=True)
     runs = {}
