@@ -4,6 +4,7 @@ import argparse
 import functools
 import itertools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import optax
 from jax import Array
 
 import krylax
-from experiments.common import options, plots, training
+from experiments.common import checkpoints, options, plots, training
 from experiments.common.report import Report
 from experiments.data import mnist
 from experiments.problems import networks
@@ -32,18 +33,23 @@ BASELINE_BATCH = 200
 
 
 def _preconditioned(left: Any) -> optax.GradientTransformation:
+    """Three iterations cannot correct a stale start, so only half the last solution is kept."""
     return krylax.hessian_free(
-        preconditioner=krylax.preconditioners.kronecker(), max_iterations=10, learning_rate=left
+        preconditioner=krylax.preconditioners.kronecker(num_probes=1),
+        max_iterations=3,
+        warm_start=0.5,
+        learning_rate=jnp.minimum(1, 2 * left),
     )
 
 
 # Each with the sizes of its batch and of its curvature batch.
 OURS: dict[str, tuple[Make, tuple[int, ...]]] = {
     "hessian_free": (lambda _: krylax.hessian_free(), ()),
-    "kronecker": (_preconditioned, (2000, 1000)),
+    "kronecker": (_preconditioned, (1000, 250)),
     "whitened_descent": (lambda left: krylax.whitened_descent(lambda _: left), (500,)),
 }
 _TUNING_SHARE = 1 / 8  # of the time, for each rate
+_TURNS = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,6 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--weight-decay", type=float, default=2e-5, help="Martens reports 2e-5 and 0")
     add("--gradient-batch", type=options.count, default=5000, help="of hessian_free")
     add("--curvature-batch", type=options.count, default=1000, help="of hessian_free")
+    add("--resume", action="store_true", help="save after each turn, and go on from what is saved")
 
 
 class _Setting(NamedTuple):
@@ -66,31 +73,48 @@ class _Setting(NamedTuple):
     seed: int
 
 
-def _train(
-    setting: _Setting, make: Make, seconds: float, size: int, curvature_size: int = 0
-) -> tuple[Any, dict[str, list]]:
-    """Trains for a fixed time. `make` is given the share of it that is left."""
+class _Run:
+    """Trains for a fixed time, in turns. `make` is given the share of that time that is left."""
 
-    def step(carry: training.Carry, batch: Array, left: Array) -> training.Carry:
-        keywords = {"curvature_batch": batch[:curvature_size]} if 0 < curvature_size < size else {}
-        return training.make_step(setting.loss, make(left))(carry, batch, **keywords)[0]
+    def __init__(
+        self, setting: _Setting, make: Make, seconds: float, size: int, curvature_size: int = 0
+    ):
+        def step(carry: training.Carry, batch: Array, left: Array) -> training.Carry:
+            part = {"curvature_batch": batch[:curvature_size]} if 0 < curvature_size < size else {}
+            return training.make_step(setting.loss, make(left))(carry, batch, **part)[0]
 
-    carry, rows = training.make_carry(make(1.0), setting.start), len(setting.images)
-    passes = (training.shuffled((setting.seed, n), rows, size) for n in itertools.count())
-    batches = (setting.images[chosen] for order in passes for chosen in order)
-    compiled = jax.jit(step).lower(carry, setting.images[:size], np.float32(1)).compile()
-    record: dict[str, list] = {"seconds": [], "passes": [], "error": []}
-    spent = read = 0.0
-    for limit in training.progress(np.linspace(0, seconds, 21)[1:], f"batches of {size}"):
-        while spent < limit:
-            left = np.float32(1 - spent / seconds)
-            carry, took = training.timed(compiled, carry, next(batches), left)
-            products = int(krylax.info(carry[1]).products) if curvature_size else 0
-            spent, read = spent + took, read + size + products * curvature_size
-        record["seconds"].append(spent)
-        record["passes"].append(read / rows)
-        record["error"].append(setting.error(carry[0], setting.images[:5000]))
-    return carry[0], record
+        self.setting, self.seconds = setting, seconds
+        self.size, self.curvature_size = size, curvature_size
+        self.carry = training.make_carry(make(1.0), setting.start)
+        self.step = jax.jit(step).lower(self.carry, setting.images[:size], np.float32(1)).compile()
+        self.history: list[dict[str, float]] = []
+
+    def take_turn(self) -> None:
+        images, turn = self.setting.images, len(self.history)
+        seeds = ((self.setting.seed, turn, n) for n in itertools.count())
+        batches = (rows for s in seeds for rows in training.shuffled(s, len(images), self.size))
+        spent, passes = (self.history[-1][key] if turn else 0.0 for key in ("seconds", "passes"))
+        while spent < self.seconds * (turn + 1) / _TURNS:
+            left = np.float32(1 - spent / self.seconds)
+            self.carry, took = training.timed(self.step, self.carry, images[next(batches)], left)
+            products = int(krylax.info(self.carry[1]).products) if self.curvature_size else 0
+            spent += took
+            passes += (self.size + products * self.curvature_size) / len(images)
+        error = self.setting.error(self.carry[0], images[:5000])
+        self.history.append({"seconds": spent, "passes": passes, "error": error})
+
+
+def _in_turns(runs: dict[str, _Run], folder: Path | None) -> None:
+    """Turns give every run the same machine, whose speed may drift. A folder lets them resume."""
+    if folder:
+        for name, one in runs.items():
+            one.carry, one.history = checkpoints.resume(folder / name, one.carry)
+    for turn in training.progress(range(_TURNS), "turns"):
+        for name, one in runs.items():
+            if len(one.history) == turn:
+                one.take_turn()
+                if folder:
+                    checkpoints.save(folder / name, one.carry, one.history)
 
 
 def _setting(args: argparse.Namespace, train: np.ndarray) -> _Setting:
@@ -117,31 +141,48 @@ def _with_cosine_decay(name: str, rate: float) -> Make:
     return lambda left: BASELINES[name][0](rate * (0.5 - 0.5 * jnp.cos(jnp.pi * left)))
 
 
-def _tuned(name: str, setting: _Setting, seconds: float, report: Report) -> float:
+def _tuned(
+    name: str, setting: _Setting, seconds: float, folder: Path | None, report: Report
+) -> float:
     rates = BASELINES[name][1]
-    runs = (_train(setting, _with_cosine_decay(name, r), seconds, BASELINE_BATCH) for r in rates)
-    errors = [record["error"][-1] for _, record in runs]
+    runs = {
+        f"{name}, trial of {rate:g}": _Run(
+            setting, _with_cosine_decay(name, rate), seconds, BASELINE_BATCH
+        )
+        for rate in rates
+    }
+    _in_turns(runs, folder)
+    errors = [one.history[-1]["error"] for one in runs.values()]
     report.row("Rate search", {"method": name, "rates": rates, "errors": errors})
     return rates[np.argmin(np.nan_to_num(errors, nan=np.inf))]
 
 
+def _checkpoint_folder(args: argparse.Namespace) -> Path | None:
+    names = ("size", "seconds", "weight_decay", "gradient_batch", "curvature_batch", "seed")
+    settings = "-".join(str(getattr(args, name)) for name in names)
+    return args.out_dir / "autoencoder-checkpoints" / settings if args.resume else None
+
+
 def run(args: argparse.Namespace, report: Report) -> None:
     train, test = (part["x"] for part in mnist.load(args.data_dir))
-    setting, runs = _setting(args, train), {}
+    setting, folder, runs = _setting(args, train), _checkpoint_folder(args), {}
     error = setting.error
     for name in args.methods:
         if name in BASELINES:
-            rate = _tuned(name, setting, _TUNING_SHARE * args.seconds, report)
+            rate = _tuned(name, setting, _TUNING_SHARE * args.seconds, folder, report)
             make = _with_cosine_decay(name, rate)
-            runs[f"{name}, rate {rate:g}"] = _train(setting, make, args.seconds, BASELINE_BATCH)
+            runs[f"{name}, rate {rate:g}"] = _Run(setting, make, args.seconds, BASELINE_BATCH)
         else:
             make, sizes = OURS[name]
             if name == "hessian_free":
                 sizes = args.gradient_batch, min(args.curvature_batch, args.gradient_batch)
-            runs[name] = _train(setting, make, args.seconds, *(min(s, len(train)) for s in sizes))
+            runs[name] = _Run(setting, make, args.seconds, *(min(s, len(train)) for s in sizes))
+    _in_turns(runs, folder)
 
     figure, panels = plots.panels(2, sharey=True)
-    for label, (params, record) in runs.items():
+    for label, one in runs.items():
+        params = one.carry[0]
+        record = {key: [turn[key] for turn in one.history] for key in one.history[0]}
         report.figures[label] = record
         for axes, key in zip(panels, ("seconds", "passes"), strict=True):
             plots.curve(axes, record[key], record["error"], label)
