@@ -29,7 +29,6 @@ BASELINES: dict[str, tuple[Callable, tuple[float, ...]]] = {
         (3e-4, 1e-3, 3e-3, 1e-2),
     ),
 }
-BASELINE_BATCH = 200
 
 
 def _preconditioned(left: Any) -> optax.GradientTransformation:
@@ -62,6 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--weight-decay", type=float, default=2e-5, help="Martens reports 2e-5 and 0")
     add("--gradient-batch", type=options.count, default=5000, help="of hessian_free")
     add("--curvature-batch", type=options.count, default=1000, help="of hessian_free")
+    add("--baseline-batch", type=options.count, default=100, help="of Adam and Nesterov")
     add("--resume", action="store_true", help="save after each turn, and go on from what is saved")
 
 
@@ -79,6 +79,8 @@ class _Run:
     def __init__(
         self, setting: _Setting, make: Make, seconds: float, size: int, curvature_size: int = 0
     ):
+        size, curvature_size = (min(s, len(setting.images)) for s in (size, curvature_size))
+
         def step(carry: training.Carry, batch: Array, left: Array) -> training.Carry:
             part = {"curvature_batch": batch[:curvature_size]} if 0 < curvature_size < size else {}
             return training.make_step(setting.loss, make(left))(carry, batch, **part)[0]
@@ -141,43 +143,41 @@ def _with_cosine_decay(name: str, rate: float) -> Make:
     return lambda left: BASELINES[name][0](rate * (0.5 - 0.5 * jnp.cos(jnp.pi * left)))
 
 
-def _tuned(
-    name: str, setting: _Setting, seconds: float, folder: Path | None, report: Report
-) -> float:
-    rates = BASELINES[name][1]
+def _tuned(name: str, setting: _Setting, args: argparse.Namespace, report: Report) -> float:
+    rates, seconds = BASELINES[name][1], _TUNING_SHARE * args.seconds
     runs = {
         f"{name}, trial of {rate:g}": _Run(
-            setting, _with_cosine_decay(name, rate), seconds, BASELINE_BATCH
+            setting, _with_cosine_decay(name, rate), seconds, args.baseline_batch
         )
         for rate in rates
     }
-    _in_turns(runs, folder)
+    _in_turns(runs, _checkpoint_folder(args))
     errors = [one.history[-1]["error"] for one in runs.values()]
     report.row("Rate search", {"method": name, "rates": rates, "errors": errors})
     return rates[np.argmin(np.nan_to_num(errors, nan=np.inf))]
 
 
 def _checkpoint_folder(args: argparse.Namespace) -> Path | None:
-    names = ("size", "seconds", "weight_decay", "gradient_batch", "curvature_batch", "seed")
-    settings = "-".join(str(getattr(args, name)) for name in names)
+    batches = args.gradient_batch, args.curvature_batch, args.baseline_batch
+    settings = "-".join(map(str, (args.size, args.seconds, args.weight_decay, *batches, args.seed)))
     return args.out_dir / "autoencoder-checkpoints" / settings if args.resume else None
 
 
 def run(args: argparse.Namespace, report: Report) -> None:
     train, test = (part["x"] for part in mnist.load(args.data_dir))
-    setting, folder, runs = _setting(args, train), _checkpoint_folder(args), {}
+    setting, runs = _setting(args, train), {}
     error = setting.error
     for name in args.methods:
         if name in BASELINES:
-            rate = _tuned(name, setting, _TUNING_SHARE * args.seconds, folder, report)
+            rate = _tuned(name, setting, args, report)
             make = _with_cosine_decay(name, rate)
-            runs[f"{name}, rate {rate:g}"] = _Run(setting, make, args.seconds, BASELINE_BATCH)
+            runs[f"{name}, rate {rate:g}"] = _Run(setting, make, args.seconds, args.baseline_batch)
         else:
             make, sizes = OURS[name]
             if name == "hessian_free":
                 sizes = args.gradient_batch, min(args.curvature_batch, args.gradient_batch)
-            runs[name] = _Run(setting, make, args.seconds, *(min(s, len(train)) for s in sizes))
-    _in_turns(runs, folder)
+            runs[name] = _Run(setting, make, args.seconds, *sizes)
+    _in_turns(runs, _checkpoint_folder(args))
 
     figure, panels = plots.panels(2, sharey=True)
     for label, one in runs.items():

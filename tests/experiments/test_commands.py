@@ -159,14 +159,50 @@ def test_soak(run):
     assert row["NaN or infinite steps"] == row["left alone and reported"] > 0
 
 
-@pytest.mark.slow
-def test_autoencoder(run, idx_files, tmp_path, monkeypatch):
+@pytest.fixture
+def autoencoder(run, idx_files, tmp_path, monkeypatch):
     for name, content in idx_files.items():
         (tmp_path / name).write_bytes(content)
-    monkeypatch.setattr("experiments.papers.autoencoder.BASELINE_BATCH", 20)
     monkeypatch.setattr("experiments.papers.autoencoder.WIDTHS", {"small": (8, 2)})
-    report = run(f"autoencoder --data-dir {tmp_path} --seconds 1e-9 --gradient-batch 60")
+    return lambda options: run(f"autoencoder --data-dir {tmp_path} {options}")
+
+
+@pytest.mark.slow
+def test_autoencoder(autoencoder):
+    report = autoencoder("--seconds 1e-9 --gradient-batch 60")
     assert report.figures["hessian_free"]["passes"][-1] > 1
+
+
+@pytest.mark.slow
+def test_the_autoencoder_resumes_after_a_stop(autoencoder, monkeypatch):
+    steps, stop_at = [], None
+
+    def a_second_a_step(step, *arguments):
+        if len(steps) == stop_at:
+            raise InterruptedError
+        steps.append(step)
+        return step(*arguments), 1.0
+
+    monkeypatch.setattr("experiments.common.training.timed", a_second_a_step)
+    monkeypatch.setattr("experiments.papers.autoencoder._TURNS", 3)
+    options = "--seconds 6 --methods kronecker whitened_descent"
+    unbroken = autoencoder(options)
+    steps, stop_at = [], 7
+    with pytest.raises(InterruptedError):
+        autoencoder(f"{options} --resume")
+    steps, stop_at = [], None
+    resumed = autoencoder(f"{options} --resume")
+    assert (resumed.figures, resumed.tables) == (unbroken.figures, unbroken.tables)
+    assert len(steps) == 6  # of 12: three turns of two steps were saved
+
+
+@pytest.mark.slow
+def test_subsets_and_moves_mend_a_small_parity(run):
+    report = run("parity-subsets --bits 8 --subset-size 128 --runs 3 --moves 15")
+    rows = report.tables["Wrong patterns of 256"]
+    assert all(row["at the end"] <= row["before any move"] for row in rows)
+    assert sum(row["at the end"] for row in rows) < sum(row["before any move"] for row in rows)
+    assert min(row["at the end"] for row in rows) == 0
 
 
 @pytest.mark.slow
