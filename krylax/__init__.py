@@ -24,11 +24,13 @@ from krylax._src.optimizers.preconditioned_sgd import (
     preconditioned_sgd,
     scale_by_inferred_preconditioner,
 )
+from krylax._src.optimizers.scale_by_whitening import scale_by_whitening
 from krylax._src.optimizers.whitened_descent import whitened_descent
 from krylax._src.solve.covariance import covariance, standard_errors
 from krylax._src.solve.minimize import minimize
 from krylax._src.solve.result import Result, ResultWithHistory
 from krylax._src.status import Info, Status, info
+from krylax._src.upgrade import upgrade_state
 
 _moved.register()
 
@@ -69,8 +71,10 @@ __all__ = [
     "preconditioners",
     "resample",
     "scale_by_inferred_preconditioner",
+    "scale_by_whitening",
     "standard_errors",
     "steepest_descent",
     "stochastic_meta_descent",
+    "upgrade_state",
     "whitened_descent",
 ]

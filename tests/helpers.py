@@ -27,6 +27,7 @@ HAS_UNITS = dict.fromkeys(
 )
 BLIND = {SCALER: "it never sees the final step"}
 UNTRIED = {"whitened_descent": "it does not try its steps"}
+FIRST_ORDER = {"whitened_descent": "it can do without the loss"}
 WARM_UP = dict.fromkeys(NAMES, 0) | {"whitened_descent": 10}  # steps
 # `make test` holds these to the suites, and `make test-slow` the others.
 FEATURED = ("levenberg_marquardt", "whitened_descent")
@@ -56,12 +57,11 @@ def build(name, **options):
     return factory(**options)
 
 
-def stepper(loss, optimizer):
+def stepper(loss, optimizer, with_loss=True):
     def step(params, state, batch, **kwargs):
         grads = jax.grad(loss)(params, batch, **kwargs)
-        updates, state = optimizer.update(
-            grads, state, params, value_fn=loss, batch=batch, **kwargs
-        )
+        given = {"value_fn": loss, "batch": batch, **kwargs} if with_loss else {}
+        updates, state = optimizer.update(grads, state, params, **given)
         return optax.apply_updates(params, updates), state
 
     return step

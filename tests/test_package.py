@@ -20,7 +20,8 @@ RELEASED = Path(__file__).parent / "fixtures" / "signatures.json"
 MODULES = (krylax, krylax.diagnostics, krylax.flax, krylax.linalg, krylax.preconditioners)
 LAYERS = [
     *("backend", "tree", "validation", "status", "lazy", "sharding", "linalg", "curvature"),
-    *("preconditioners", "control", "least_squares", "optimizers", "inspect", "solve", "moved"),
+    *("preconditioners", "control", "least_squares", "optimizers", "inspect", "solve"),
+    *("upgrade", "moved"),
 ]
 SCREEN = 50  # lines
 

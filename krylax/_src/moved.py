@@ -4,8 +4,11 @@ import importlib
 import sys
 import types
 
+from krylax._src.optimizers import format_1, whitened_descent
+
 _MOVED = {
     "check": ["inspect.check"],
+    "control.pace": ["optimizers.format_1"],
     "curvature.convolutions": ["backend.convolutions"],
     "diagnostics": ["inspect.diagnostics"],
     "linalg.active_inference": ["preconditioners.inferred"],
@@ -27,3 +30,6 @@ def register() -> None:
             members = vars(importlib.import_module(f"krylax._src.{home}"))
             vars(alias).update({k: v for k, v in members.items() if not k.startswith("__")})
         sys.modules[alias.__name__] = alias
+    # This module still exists, but two of its classes have left.
+    for member in (format_1.Gauge, format_1.WhitenedDescentMemory):
+        setattr(whitened_descent, member.__name__, member)

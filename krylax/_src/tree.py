@@ -206,6 +206,11 @@ def is_numeric(leaf: Any) -> bool:
     return is_array(leaf) or isinstance(leaf, int | float | complex | jax.ShapeDtypeStruct)
 
 
+def is_function(value: Any) -> bool:
+    """An Equinox module of options is callable too, but its leaves are not."""
+    return callable(value) and all(map(callable, jax.tree.leaves(value)))
+
+
 def is_float(leaf: Any) -> bool:
     return is_numeric(leaf) and bool(jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating))
 

@@ -9,7 +9,15 @@ import numpy as np
 import pytest
 
 import krylax
-from tests.helpers import WARM_UP, build, every_optimizer, network_loss, network_problem, stepper
+from tests.helpers import (
+    FIRST_ORDER,
+    WARM_UP,
+    build,
+    every_optimizer,
+    network_loss,
+    network_problem,
+    stepper,
+)
 
 PARAMS, BATCH = network_problem()
 LOSS = network_loss()
@@ -65,6 +73,8 @@ MISTAKES = {
 @every_optimizer()
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_a_mistake_is_named(name, mistake):
+    if name in FIRST_ORDER and mistake == "no value_fn":
+        pytest.skip(FIRST_ORDER[name])
     changes, message = MISTAKES[mistake]
     given = {"grads": PARAMS, "params": PARAMS, "value_fn": LOSS, "batch": BATCH} | changes
     grads, params = given.pop("grads"), given.pop("params")

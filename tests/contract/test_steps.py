@@ -13,6 +13,7 @@ import krylax
 from krylax import Status
 from tests.helpers import (
     BLIND,
+    FIRST_ORDER,
     HAS_UNITS,
     NAMES,
     SCALER,
@@ -124,6 +125,8 @@ def test_a_zero_gradient_gives_a_zero_step(name, batch):
 @pytest.mark.parametrize("where", ["y", "gradient", "slope"])
 @pytest.mark.parametrize("warm_up", [0, 3])
 def test_a_fault_changes_nothing(name, bad, where, warm_up):
+    if name in FIRST_ORDER and where == "slope":
+        pytest.skip(FIRST_ORDER[name])
     step, (before, state) = (
         compiled(name)[0],
         run(name, problem(), warm_up, start([-0.0, 9, -7, 2])),

@@ -7,6 +7,7 @@ import pytest
 import krylax
 from tests.helpers import (
     BLIND,
+    FIRST_ORDER,
     SCALER,
     WARM_UP,
     assert_close,
@@ -56,7 +57,7 @@ def test_vmap_over_starts_and_rates_equals_separate_runs(name):
             assert_close(jax.tree.map(lambda x, i=i: x[i], together), alone(scales[i], rates[i]))
 
 
-@every_optimizer()
+@every_optimizer(FIRST_ORDER)
 @pytest.mark.parametrize(
     ("wrap", "advice"),
     [

@@ -12,9 +12,8 @@ import pytest
 import krylax
 from experiments.problems import architectures
 from krylax._src import tree
-from krylax._src.preconditioners.matrices import Stacks
 from krylax._src.status import find_info
-from tests.helpers import assert_close, flat, normal, stepper
+from tests.helpers import assert_close, assert_same_bits, flat, normal, stepper
 
 STEPS, NOISE = 600, 0.1
 LEAST = 0.5 * NOISE**2
@@ -33,7 +32,7 @@ def outputs(params, x, case):
 
 
 @functools.cache
-def trainer(make=krylax.whitened_descent):
+def trainer(make=krylax.whitened_descent, with_loss=True):
     """One program for every case."""
 
     def train(params, case):
@@ -44,7 +43,7 @@ def trainer(make=krylax.whitened_descent):
         optimizer = make(lambda count: case["rate"] * (1 - count / STEPS))
 
         def once(carry, batch):
-            carry = stepper(loss, optimizer)(*carry, batch)
+            carry = stepper(loss, optimizer, with_loss)(*carry, batch)
             error = outputs(carry[0], X[:20], case) / case["target"] - Y[:20]
             return carry, (0.5 * jnp.mean(error**2), find_info(carry[1]))
 
@@ -55,8 +54,8 @@ def trainer(make=krylax.whitened_descent):
     return jax.jit(train)
 
 
-def run(params=START, make=krylax.whitened_descent, **changes):
-    return trainer(make)(params, jax.tree.map(np.float32, USUAL | changes))
+def run(params=START, make=krylax.whitened_descent, with_loss=True, **changes):
+    return trainer(make, with_loss)(params, jax.tree.map(np.float32, USUAL | changes))
 
 
 @pytest.mark.core
@@ -67,6 +66,13 @@ def test_it_nears_the_least_loss_with_one_product_in_sixteen_steps():
     assert 0 < infos.rate[0] < 0.3 * infos.rate[20]
 
 
+@pytest.mark.core
+def test_it_does_so_with_nothing_but_gradients():
+    _, losses, infos = run(with_loss=False)
+    assert losses[-1] < 1.1 * LEAST
+    assert not infos.products.any()
+
+
 def test_without_a_schedule_it_comes_close():
     assert run(make=lambda _: krylax.whitened_descent())[1][-50:].mean() < 1.2 * LEAST
 
@@ -75,14 +81,18 @@ def test_without_a_schedule_it_comes_close():
     "changes", [{"loss": 2.0**-40}, {"loss": 2.0**40}, {"constant": 100}], ids=str
 )
 def test_the_losss_units_and_a_constant_in_it_do_not_matter(changes):
-    assert_close(run(**changes)[2].rate[:12], run()[2].rate[:12], 0.02)
+    assert_close(run(**changes)[2].step_norm[:12], run()[2].step_norm[:12], 0.02)
     assert run(**changes)[1][-1] < 1.1 * LEAST
 
 
-def test_the_scale_of_each_layers_weights_does_not_matter():
-    factors = {"hidden": 2.0**10, "head": 2.0**-10}
-    start = {name: optax.tree.scale(1 / factors[name], layer) for name, layer in START.items()}
-    assert_close(run(start, **factors)[1][:20], run()[1][:20], 1e-3)
+def test_a_layer_moves_in_proportion_to_its_weights():
+    start = START | {"hidden": optax.tree.scale(2.0**10, START["hidden"])}
+    assert run(start, hidden=2.0**-10, with_loss=False)[1][-1] < 1.2 * LEAST
+
+
+def test_a_layer_that_starts_near_zero_learns():
+    start = START | {"head": optax.tree.scale(1e-9, START["head"])}
+    assert run(start, with_loss=False)[1][100] < 2 * run(with_loss=False)[1][100]
 
 
 def test_a_head_of_zeros_and_targets_in_raw_units():
@@ -109,41 +119,125 @@ def test_a_loss_whose_curvature_is_all_in_a_kink(plain):
     assert losses[-50:].mean() < 0.005 * losses[0]
 
 
-def test_steps_grow_more_slowly_than_the_weights():
-    optimizer = krylax.whitened_descent(lambda _: 1.0)
+def test_tables_of_embeddings_grow_from_near_zero_and_do_not_run_away():
+    random = np.random.default_rng(0)
+    truth = random.normal(size=(2, 1500, 4)) / 2**0.5
+    pairs = (1500 * random.random((2, 601, 512)) ** 3).astype(int)  # with a long tail of rare rows
+    ratings = jnp.sum(truth[0, pairs[0]] * truth[1, pairs[1]], -1) + 0.3 * normal(1, 601, 512)
 
-    def once(carry, _):
-        return stepper(lambda w, batch: -jnp.sum(w), optimizer)(*carry, 0.0), carry[0][0, 0]
+    def loss(tables, t):
+        users, items = (table[jnp.asarray(rows)[t]] for table, rows in zip(tables, pairs, strict=True))
+        return jnp.mean((jnp.sum(users * items, -1) - ratings[t]) ** 2)
 
-    w = jnp.ones((2, 2))
-    sizes = jax.lax.scan(once, (w, optimizer.init(w)), length=2001)[1]
-    # Steps of c √w give a parabola.
-    assert sizes[2000] / sizes[1000] == pytest.approx(4, rel=0.1)
+    optimizer = krylax.whitened_descent(optax.linear_schedule(1.0, 0.0, 600))
+    points, _ = descend(optimizer, jax.grad(loss), [*(1e-3 * normal(2, 2, 1500, 8))], 600)
+    assert loss([table[-1] for table in points], 600) < 2 * 0.3**2
 
 
 def test_fine_tuning_does_not_wreck_the_model_first():
     assert run(run()[0])[1].max() < 1.3 * LEAST
 
 
-def test_one_wild_batch_does_little_harm():
-    losses = run(wild=1e12)[1]
-    assert losses[STEPS // 2 :].max() < 1.5 * run()[1][STEPS // 2 :].max()
+@pytest.mark.parametrize("with_loss", [True, False])
+def test_one_wild_batch_does_little_harm(with_loss):
+    losses = run(wild=1e12, with_loss=with_loss)[1]
+    assert losses[STEPS // 2 :].max() < 1.5 * run(with_loss=with_loss)[1][STEPS // 2 :].max()
     assert losses[-1] < 1.1 * LEAST
 
 
-def test_a_rising_loss_lowers_the_rate():
-    optimizer = krylax.whitened_descent()
+def descend(optimizer, gradient, params, steps, **given):
+    """Every point and state on the way. `gradient` takes the parameters and the step's number."""
 
-    def loss(w, level):
-        return level + jnp.sum(w)
+    def once(carry, t):
+        updates, state = optimizer.update(gradient(carry[0], t), carry[1], carry[0], **given)
+        return ((optax.apply_updates(carry[0], updates), state),) * 2
 
-    def once(carry, level):
-        carry = stepper(lambda w, batch: loss(w, batch), optimizer)(*carry, level)
-        return carry, krylax.info(carry[1]).rate
+    return jax.lax.scan(once, (params, optimizer.init(params)), jnp.arange(steps))[1]
 
-    w, levels = jnp.ones(2), np.maximum(np.arange(-100, 50, dtype=np.float32), 0) ** 2
-    rates = jax.lax.scan(once, (w, optimizer.init(w)), 1e3 * levels)[1]
-    assert rates[-1] < 0.1 * rates[99]
+
+def test_the_losss_value_steers_nothing():
+    def end(drift):
+        def once(carry, t):
+            loss = lambda w, batch: jnp.sum((w - 3) ** 2) + drift * batch**2  # noqa: E731
+            return stepper(loss, optimizer)(*carry, t), None
+
+        optimizer, w = krylax.whitened_descent(), jnp.ones(2)
+        return jax.lax.scan(once, (w, optimizer.init(w)), jnp.arange(60.0))[0][0]
+
+    assert_same_bits(jax.jit(end)(1e3), jax.jit(end)(0.0))
+
+
+def test_a_product_that_is_not_finite_only_leaves_the_cap():
+    def ends(**given):
+        return descend(krylax.whitened_descent(), lambda w, _: w - 3, jnp.ones(2), 30, **given)
+
+    points, states = ends(value_fn=lambda w: jnp.sum(jnp.abs(w - jax.lax.stop_gradient(w)) ** 1.5))
+    assert_close(points, ends()[0], 1e-6)
+    assert not states.info.status.any()
+
+
+def test_a_layer_with_no_gradient_rests_and_forgets_nothing():
+    noise = normal(0, 200, 2, 40, 100)
+
+    def gradient(params, t):
+        busy, idle = jnp.asarray(noise)[t]
+        return [params[0] + busy, jnp.where(t < 30, params[1] + idle, 0)]
+
+    points, states = descend(krylax.whitened_descent(weight_decay=0.1), gradient, [*noise[0]], 200)
+    seen = states.memory.whitening
+    assert_same_bits(points[1][-1], points[1][29])
+    assert_same_bits(seen.running_sum[1][-1], seen.running_sum[1][29])
+    for part in jax.tree.leaves((seen.usual, seen.factors)):
+        assert_same_bits(part[-1, 1], part[31, 1])  # after the roots of its last gradients
+        assert not np.array_equal(part[-1, 0], part[29, 0])
+
+
+def test_a_layer_that_seldom_has_a_gradient_is_still_whitened():
+    uneven = jnp.diag(jnp.array([10.0, 1.0]))
+
+    def gradient(params, t):
+        return [jnp.ones(1), jnp.where((t > 20) & (t % 8 == 0), uneven, 0)]
+
+    points, _ = descend(krylax.whitened_descent(), gradient, [jnp.ones(1), jnp.ones((2, 2))], 202)
+    step = points[1][200] - points[1][199]
+    assert step[1, 1] / step[0, 0] == pytest.approx(1, rel=0.1)
+
+
+def test_the_rate_rises_again_when_the_task_changes_late():
+    noise = 0.1 * normal(0, 5100, 8)
+
+    def gradient(w, t):
+        return w - jnp.where(t < 5000, 1, 3) + jnp.asarray(noise)[t]
+
+    points, _ = descend(krylax.whitened_descent(), gradient, jnp.ones(8), 5100)
+    assert_close(points[4999], np.ones(8), 0.05)
+    assert_close(points[-1], np.full(8, 3), 0.1)
+
+
+def test_a_layer_with_a_large_effect_gets_a_lower_floor():
+    noise = jnp.asarray(normal(0, 300, 4, 4))
+    start = [jnp.ones((4, 4))] * 2
+
+    def gradient(params, t):
+        return [size * (w - 1 + 0.01 * noise[t]) for size, w in zip((1, 100), params, strict=True)]
+
+    rates = descend(krylax.whitened_descent(), gradient, start, 300)[1].memory.pacing.rates
+    assert np.median(rates[100:, 0] / rates[100:, 1]) > 2
+
+
+def test_a_schedule_means_the_same_when_it_is_injected():
+    schedule, w = optax.linear_schedule(1.0, 0.0, 100), jnp.ones((2, 3))
+    injected = optax.inject_hyperparams(krylax.whitened_descent)(learning_rate=schedule)
+    ends = [
+        descend(each, lambda w, _: w - 9, w, 40)[0]
+        for each in (injected, krylax.whitened_descent(schedule))
+    ]
+    assert_close(*ends, 1e-5)
+
+
+def test_no_field_of_the_state_has_a_hyperparameters_name():
+    state = optax.inject_hyperparams(krylax.whitened_descent)().init(jnp.ones(2))
+    assert all(optax.tree.get(state, name) is value for name, value in state.hyperparams.items())
 
 
 def test_weight_decay_is_decoupled_and_masked():
@@ -198,20 +292,3 @@ def test_the_state_is_at_most_twice_adams_on_a_transformer(width):
     params = shapes_of(architectures.Transformer(65, width, 4), np.zeros((1, 64), int))
     state = jax.eval_shape(krylax.whitened_descent().init, params)
     assert tree.size(state) <= 4 * tree.size(params)
-
-
-class Block(nn.Module):
-    @nn.compact
-    def __call__(self, x, _):
-        return nn.Dense(8)(nn.Dense(20)(nn.MultiHeadDotProductAttention(2)(x))), None
-
-
-def test_attention_convolutions_and_scanned_layers_are_seen_as_matrices():
-    scanned = nn.scan(Block, variable_axes={"params": 0}, split_rngs={"params": True}, length=3)
-    params = {
-        "blocks": jax.eval_shape(scanned().init, jax.random.key(0), jnp.ones((5, 8)), None),
-        "convolution": shapes_of(nn.Conv(16, (3, 3)), jnp.ones((1, 4, 4, 4))),
-    }
-    stacks = Stacks(params)
-    kernels = {k[:2]: n for k, n in zip(stacks.kinds, stacks.depths, strict=True) if k.is_kernel}
-    assert kernels == {(8, 8): 12, (8, 20): 3, (20, 8): 3, (36, 16): 1}

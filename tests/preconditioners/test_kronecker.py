@@ -1,3 +1,4 @@
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,7 +6,6 @@ import pytest
 
 import krylax
 from krylax._src.preconditioners import kronecker, sides
-from krylax._src.preconditioners.matrices import Stacks
 from tests.helpers import normal, stepper, train, with_spectrum
 
 
@@ -14,7 +14,8 @@ def test_the_factors_whiten_samples_with_known_covariances(rows, kind):
     left = with_spectrum(np.array([30, 10, 5, *np.ones(rows - 3)])).astype(np.float32)
     right = with_spectrum(np.geomspace(1, 0.1, 10), 1).astype(np.float32)
     samples = left @ normal(0, 200, 1, rows, 10) @ right
-    start = kronecker.init(Stacks(jnp.zeros((rows, 10))), jnp.float32)
+    stacks = kronecker.stacks_of(jnp.zeros((rows, 10)))
+    start = kronecker.init(stacks, jnp.float32, kronecker.ranks(stacks))
     assert isinstance(start[0].rows, kind)
 
     @jax.jit
@@ -54,7 +55,25 @@ def test_it_saves_products_on_a_two_sided_problem(x64):
 def test_layers_of_one_shape_share_their_compiled_kernels(back_end):
     """A slice at a known place would be a kernel of its own for each layer."""
     layers = [jnp.full((3, 2), float(number)) for number in range(12)]
-    stacks = Stacks(layers)
+    stacks = kronecker.stacks_of(layers)
     compiled = jax.jit(stacks.scatter).lower(stacks.gather(layers)).compile()
     np.testing.assert_array_equal(compiled(stacks.gather(layers)), layers)
     assert " slice(" not in compiled.as_text()
+
+
+class Block(nn.Module):
+    @nn.compact
+    def __call__(self, x, _):
+        return nn.Dense(8)(nn.Dense(20)(nn.MultiHeadDotProductAttention(2)(x))), None
+
+
+def test_attention_convolutions_and_scanned_layers_are_seen_as_matrices():
+    scanned = nn.scan(Block, variable_axes={"params": 0}, split_rngs={"params": True}, length=3)
+    key = jax.random.key(0)
+    params = {
+        "blocks": jax.eval_shape(scanned().init, key, jnp.ones((5, 8)), None),
+        "convolution": jax.eval_shape(nn.Conv(16, (3, 3)).init, key, jnp.ones((1, 4, 4, 4))),
+    }
+    stacks = kronecker.stacks_of(params)
+    kernels = {k[:2]: n for k, n in zip(stacks.kinds, stacks.depths, strict=True) if k.is_kernel}
+    assert kernels == {(8, 8): 12, (8, 20): 3, (20, 8): 3, (36, 16): 1}

@@ -1,19 +1,19 @@
 """Looking inside traced programs, and rewriting them. Call these only through `switch.attempt`."""
 
+import contextlib
 import functools
-import importlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 
+# An import while tracing would change JAX's cache key. If this one fails, so does each attempt.
+with contextlib.suppress(ImportError):
+    import jax.extend.core
+
 # The types of `jax.extend` change between releases, so they are not named here.
 Program = Any
 Equation = Any
-
-
-def _core() -> Any:
-    return importlib.import_module("jax.extend.core")
 
 
 def is_program(value: Any) -> bool:
@@ -22,7 +22,7 @@ def is_program(value: Any) -> bool:
 
 def body(program: Program) -> Program:
     """The equations and variables. JAX 0.10 wraps them in a second class with the constants."""
-    return program if isinstance(program, _core().Jaxpr) else program.jaxpr
+    return program if isinstance(program, jax.extend.core.Jaxpr) else program.jaxpr
 
 
 def inner_programs(equation: Equation) -> Iterator[Program]:

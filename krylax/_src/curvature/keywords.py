@@ -39,6 +39,14 @@ def takes(value_fn: Callable, name: str, *, by_name: bool = False) -> bool:
     return name in (signature.names if by_name else signature.accepted({name: None}))
 
 
+def has_loss(default_fn: Callable | None, keywords: dict[str, Any]) -> bool:
+    if default_fn is None and keywords.get("value_fn") is None:
+        foreign = [name for name in keywords if name not in ("value_fn", *FROM_OPTAX)]
+        signatures.refuse_misspellings(foreign, ["value_fn"])
+        return False
+    return True
+
+
 def resolve(default_fn: Callable | None, keywords: dict[str, Any], *, strict: bool = False) -> Call:
     """Sorts keywords by the signature of the user's function.
 
@@ -47,15 +55,14 @@ def resolve(default_fn: Callable | None, keywords: dict[str, Any], *, strict: bo
     """
     given = {name: v for name, v in keywords.items() if name not in ("value_fn", *_BATCHES)}
     foreign = [name for name in given if name not in FROM_OPTAX]
-    value_fn = keywords.get("value_fn")
-    if (value_fn := default_fn if value_fn is None else value_fn) is None:
-        signatures.refuse_misspellings(foreign, ["value_fn"])
+    if not has_loss(default_fn, keywords):
         raise ValueError(
             "This optimizer needs the loss as well as its gradient. Write `opt.update(grads, "
             "state, params, value_fn=loss, batch=batch)`, or give `value_fn=loss` to the factory. "
             "`optax.lookahead` and `optax.contrib.sam` pass on no keywords, and need the second."
         )
-    objective = as_objective(value_fn)
+    value_fn: Any = keywords.get("value_fn")
+    objective = as_objective(default_fn if value_fn is None else value_fn)
     if not isinstance(objective, Sum):
         return Call(objective, [_single(objective, keywords, given, strict)])
     unknown = [name for name in foreign if not takes(objective, name)]

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +63,7 @@ class LocalModel(Quadratic):
         value: Array | None = None,
     ):
         self.problem, self.curvature_problem, self.kind = problem, curvature_problem, kind
-        self.point, self.gradient = point, gradient
+        self.space, self.point, self.gradient = problem.space, point, gradient
         products.require_supported(problem, kind)
         self.value = problem.value(point) if value is None else tree.scalar(value, point)
         self.product = self._product_on_demand
@@ -103,21 +103,6 @@ class LocalModel(Quadratic):
             return products.quadratic_form(self.curvature_problem, self.point, vector)
         return tree.dot(vector, self.product(vector))
 
-    def bend_over(self, vector: PyTree, span: Array) -> Array:
-        """`bend`, or the mean curvature over ± span v if that is larger.
-
-        A loss like |r| has all of its curvature in a kink, which no derivative shows.
-        """
-        problem = self.curvature_problem
-        if products.has_halves(problem, self.kind):
-            return products.quadratic_form(problem, self.point, vector, span)
-        behind, here, ahead = jax.lax.map(
-            lambda length: problem.value(tree.add_scaled(self.point, length, vector)),
-            span * jnp.arange(-1, 2, dtype=span.dtype),
-        )
-        excess = (behind - here) + (ahead - here) - 8 * problem.space.eps * jnp.abs(here)
-        return products.at_least(self.bend(vector), excess / span / span)
-
     def halves(self) -> Halves:
         """`product`, in two parts. Call this outside the loop that will use them."""
         problem = self.curvature_problem
@@ -128,6 +113,21 @@ class LocalModel(Quadratic):
     def squared_gradients(self) -> PyTree:
         """The examples' squared gradients, reduced as their losses are."""
         return products.squared_gradients(self.curvature_problem, self.point)
+
+
+class FirstOrderModel(NamedTuple):
+    """All that a method is sure to get if it does not need the loss."""
+
+    space: ParameterSpace
+    point: PyTree
+    gradient: PyTree
+    value: Array  # zero if it is not known
+    steps: Array  # updates so far, failed ones too, so that runs under `vmap` stay in phase
+    local: LocalModel | None  # if the loss was given
+
+    @property
+    def gradient_norm(self) -> Array:
+        return tree.norm(self.gradient)
 
 
 def curvature(

@@ -28,9 +28,7 @@ def has_few_parameters(point: PyTree) -> bool:
 def flags(params: PyTree, trainable: Trainable, name: str = "trainable") -> list[bool]:
     if trainable is None:
         return [True] * len(jax.tree.leaves(params))
-    # An Equinox module of booleans is callable too, but its leaves are not.
-    is_function = callable(trainable) and all(map(callable, jax.tree.leaves(trainable)))
-    mask = trainable(params) if is_function else trainable
+    mask = trainable(params) if tree.is_function(trainable) else trainable
     try:
         spread = jax.tree.map(
             lambda flag, part: [bool(flag)] * len(jax.tree.leaves(part)), mask, params
@@ -46,15 +44,24 @@ class ParameterSpace:
     """The trainable leaves of `params`.
 
     A vector has the structure of `params`, with None for frozen leaves, and one dtype of at
-    least float32. With `bounds`, `point` is the parameters moved into the `box`.
+    least float32. With `bounds`, `point` is the parameters moved into the `box`. A method that
+    does without the loss is `maskable`: `optax.masked` may hide leaves from it.
     """
 
-    def __init__(self, params: PyTree, trainable: Trainable = None, bounds: Bounds = None):
+    def __init__(
+        self,
+        params: PyTree,
+        trainable: Trainable = None,
+        bounds: Bounds = None,
+        *,
+        maskable: bool = False,
+    ):
         if params is None:
             raise ValueError(
                 "This optimizer needs `params`. Write `opt.update(grads, state, params, ...)`."
             )
-        if tree.nodes_of(optax.MaskedNode, params):
+        self.is_masked = bool(tree.nodes_of(optax.MaskedNode, params))
+        if self.is_masked and not maskable:
             raise ValueError(
                 "`optax.masked` and `optax.partition` hide parameters that the loss needs. Give "
                 "the optimizer all of them, and choose those that it moves with `trainable=`."
@@ -84,6 +91,10 @@ class ParameterSpace:
         self.eps = max(
             float(jnp.finfo(jnp.result_type(leaf)).eps) for leaf in jax.tree.leaves(self._trained)
         )
+
+    def of_trained(self, entries: list) -> list:
+        """From a list with an entry for each leaf of the parameters, those of a vector's leaves."""
+        return [entry for entry, flag in zip(entries, self._flags, strict=True) if flag]
 
     def _keep(self, leaves: list[Any]) -> PyTree:
         return jax.tree.unflatten(

@@ -81,13 +81,8 @@ def halves(problem: Problem, point: PyTree) -> Halves:
     return added(parts)
 
 
-def quadratic_form(
-    problem: Problem, point: PyTree, vector: PyTree, span: Array | None = None
-) -> Array:
-    """vᵀCv for the Gauss-Newton matrix, from a forward pass of its own.
-
-    Given a `span`, the loss's curvature is at least its mean over ± span Jv. That counts kinks.
-    """
+def quadratic_form(problem: Problem, point: PyTree, vector: PyTree) -> Array:
+    """vᵀCv for the Gauss-Newton matrix, from a forward pass of its own."""
 
     def of_piece(term: Term, piece: PyTree) -> Array:
         def form() -> Array:
@@ -95,13 +90,7 @@ def quadratic_form(
             change = term.modes.push(functools.partial(_float_outputs, term, piece), own)(
                 term.own(vector)
             )
-            exact = tree.dot(change, _loss_curvature(term, own, piece)(change))
-            if span is None or isinstance(term.objective, LeastSquares):
-                return exact
-            loss_of, outputs = _loss_of_outputs(term, own, piece)
-            ends = derivatives.centred(outputs, tree.scale(span, change))
-            behind, ahead = map(jax.grad(loss_of), ends)
-            return at_least(exact, tree.dot(change, tree.subtract(ahead, behind)) / (2 * span))
+            return tree.dot(change, _loss_curvature(term, own, piece)(change))
 
         return backend.fast_convolutions(form)()
 
@@ -111,11 +100,6 @@ def quadratic_form(
     if not problem.is_regularized:
         return bend
     return bend + tree.dot(vector, derivatives.hessian(problem.penalty, point)(vector))
-
-
-def at_least(exact: Array, mean: Array) -> Array:
-    """The curvature at a point, or its mean over a span if that is finite and larger."""
-    return jnp.where(jnp.isfinite(mean) & (mean > jnp.abs(exact)), mean, exact)
 
 
 def squared_gradients(problem: Problem, point: PyTree) -> PyTree:

@@ -15,7 +15,7 @@ from krylax._src import sharding, tree, validation
 from krylax._src.control.acceptance import Verdict
 from krylax._src.curvature import box, keywords, precision, replicas
 from krylax._src.curvature.box import Bounds
-from krylax._src.curvature.local_model import LocalModel
+from krylax._src.curvature.local_model import FirstOrderModel, LocalModel
 from krylax._src.curvature.parameters import ParameterSpace, Trainable
 from krylax._src.curvature.problem import problems
 from krylax._src.curvature.products import CURVATURES
@@ -24,6 +24,7 @@ from krylax._src.tree import PyTree
 
 Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
 LearningRate = ArrayLike | Callable[[Array], ArrayLike]
+_Model = LocalModel | FirstOrderModel
 
 
 class State(NamedTuple):
@@ -78,12 +79,14 @@ class Frame:
         prepared: As in `LocalModel`.
         dense: Whether the method needs the model's matrix products in full precision.
         guards_memory: The memory is too large to check at every step, so the method does that.
-        reads_value: A `value=` given to `update` stands in for evaluating the loss.
+        first_order: The loss is optional, so `step` gets a `FirstOrderModel`, and `start` the
+            `ParameterSpace`. A `value=` given to `update` stands in for evaluating the loss.
         negated_later: The update has the gradient's sign, as in optax's `scale_by_*`.
+        upgrade: Turns a memory of an earlier format into today's, and leaves today's alone.
     """
 
-    step: Callable[[LocalModel, Any, Array], Outcome]
-    start: Callable[[PyTree], PyTree] = _no_memory
+    step: Callable[[Any, Any, Array], Outcome]
+    start: Callable[[Any], PyTree] = _no_memory
     _: dataclasses.KW_ONLY
     learning_rate: LearningRate
     value_fn: Callable | None
@@ -95,8 +98,9 @@ class Frame:
     prepared: tuple[str, ...] = ("product", "decrease")
     dense: bool = False
     guards_memory: bool = False
-    reads_value: bool = False
+    first_order: bool = False
     negated_later: bool = False
+    upgrade: Callable[[Any, ParameterSpace], PyTree] = lambda memory, space: memory
 
     def __post_init__(self) -> None:
         validation.choice("curvature", self.curvature, CURVATURES)
@@ -111,11 +115,12 @@ class Frame:
                 "this call, it cannot map this state, whose layout depends on the parameters' "
                 "shapes. Use `jax.tree.map` on the state, or `jax.jit(opt.init)` to shard it."
             )
-        point = ParameterSpace(params, self.trainable).point
+        space = ParameterSpace(params, self.trainable, maskable=self.first_order)
+        point = space.point
         # Each field gets a buffer of its own, or the state could not be donated.
         info = Info(*(tree.scalar(0, point) for _ in Info._fields))
         info = info._replace(products=jnp.int32(0), status=jnp.int32(0))
-        return State(jnp.int32(0), self.start(point), info)
+        return State(jnp.int32(0), self.start(space if self.first_order else point), info)
 
     def update(
         self, updates: PyTree, state: State, params: PyTree = None, **extra_args: Any
@@ -124,16 +129,17 @@ class Frame:
             given.frame = self
             raise given
         bounds = given.bounds if isinstance(given, Bounded) else self.bounds
-        space = ParameterSpace(params, self.trainable, bounds)
+        space = ParameterSpace(params, self.trainable, bounds, maskable=self.first_order)
         rate = (
             self.learning_rate(state.count) if callable(self.learning_rate) else self.learning_rate
         )
         # A restored checkpoint may hold NumPy arrays.
-        old_memory = jax.tree.map(jnp.asarray, state.memory)
+        count, old_memory = jax.tree.map(jnp.asarray, (state.count, state.memory))
+        old_memory = self.upgrade(old_memory, space)
         exactly = precision.full() if self.dense else contextlib.nullcontext()
         traced = [leaf for leaf in jax.tree.leaves(params) if not validation.known(leaf)]
         with exactly, sharding.in_mesh_of(traced):
-            model = self._model(space, updates, params, extra_args)
+            model = self._model(space, updates, params, extra_args, count)
             outcome = self.step(model, old_memory, tree.scalar(rate, space.point))
         outcome = self._guarded(model, outcome, old_memory)
         if space.box is not None:
@@ -145,25 +151,32 @@ class Frame:
         return space.updates(taken), State(optax.safe_increment(state.count), outcome.memory, info)
 
     def _model(
-        self, space: ParameterSpace, grads: PyTree, params: PyTree, given: dict
-    ) -> LocalModel:
-        call = keywords.resolve(self.value_fn, given)
+        self, space: ParameterSpace, grads: PyTree, params: PyTree, given: dict, count: Array
+    ) -> _Model:
+        # The loss cannot be called on parameters that `optax.masked` has hidden in part.
+        has_loss = keywords.has_loss(self.value_fn, given) and not space.is_masked
+        call = keywords.resolve(self.value_fn, given) if has_loss or not self.first_order else None
         gradient = space.vector(grads, "grads")
         if self.axis_name is not None:
             gradient = jax.lax.pmean(gradient, self.axis_name)
+        value = given.get("value") if self.first_order and self.axis_name is None else None
+        if call is None:
+            known = tree.scalar(0 if value is None else value, space.point)
+            return FirstOrderModel(space, space.point, gradient, known, count, None)
         with _hint_at_flatten(params):
             both = problems(call, space, self.axis_name)
-        value = given.get("value") if self.reads_value and self.axis_name is None else None
         model = LocalModel(*both, self.curvature, space.point, gradient, self.prepared, value)
         if replicas.varying_axes(model.value):
             raise ValueError(
                 "The loss differs between the replicas of a `shard_map`, so they would take "
                 "different steps. Give the optimizer `axis_name=`."
             )
+        if self.first_order:
+            return FirstOrderModel(space, space.point, gradient, model.value, count, model)
         return model
 
-    def _guarded(self, model: LocalModel, outcome: Outcome, old_memory: PyTree) -> Outcome:
-        space, verdict = model.problem.space, outcome.verdict
+    def _guarded(self, model: _Model, outcome: Outcome, old_memory: PyTree) -> Outcome:
+        space, verdict = model.space, outcome.verdict
         memory, step_norm = tree.cast_like(outcome.memory, old_memory), outcome.step_norm
         sound = (verdict.status != Status.NONFINITE) & jnp.isfinite(model.value)
         if step_norm is None:
@@ -200,7 +213,7 @@ def _within_bounds(
     )
 
 
-def _report(model: LocalModel, outcome: Outcome, last: Info) -> Info:
+def _report(model: _Model, outcome: Outcome, last: Info) -> Info:
     verdict = outcome.verdict
     sound = verdict.status != Status.NONFINITE
 

@@ -1,4 +1,4 @@
-"""Momentum in a two-sided metric, at a rate that rare curvature products set."""
+"""A whitened direction, a unit for each layer, and a rate that needs no search."""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,83 +12,66 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from krylax._src import lazy, tree, validation
-from krylax._src.control import acceptance, layer_units
-from krylax._src.control import pace as pace_rules
+from krylax._src.control import acceptance, layer_rates
+from krylax._src.control.layer_rates import Pacing
 from krylax._src.curvature import parameters
-from krylax._src.curvature.local_model import LocalModel
-from krylax._src.curvature.parameters import Trainable
+from krylax._src.curvature.local_model import FirstOrderModel, LocalModel
+from krylax._src.curvature.parameters import ParameterSpace, Trainable
 from krylax._src.curvature.replicas import AxisName
+from krylax._src.optimizers import format_1
+from krylax._src.optimizers import scale_by_whitening as whitening
 from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
-from krylax._src.preconditioners import kronecker
+from krylax._src.preconditioners import layouts
+from krylax._src.preconditioners.layouts import Layout
 from krylax._src.preconditioners.matrices import Stacks
 from krylax._src.tree import PyTree
 
-_ABSORB_EVERY, _MEASURE_EVERY, _REFRESH_EVERY = 4, 16, 32  # steps
-_SMALL_YOUTH = 24  # times as long, for a small model, is the time when they are more frequent
-_CLIP = 5.0  # times a layer's usual gradient
+_MEASURE_EVERY = 16  # steps
 
 
-class Gauge(NamedTuple):
-    """What a measurement renews."""
-
-    pace: pace_rules.Pace
-    units: Array  # of each layer's step
-    floors: Array  # of each layer's size
-    sound: Array
+class DescentMemory(NamedTuple):
+    steps: Array  # those with a finite gradient that was not zero
+    whitening: whitening.Whitening
+    first_units: Array  # of each layer, when it first had a gradient
+    pacing: Pacing
 
 
-class WhitenedDescentMemory(NamedTuple):
-    steps: Array  # those with a finite batch
-    momentum: PyTree  # in units of `usual`
-    usual: Array  # the size of each layer's gradient
-    factors: list[kronecker.Pair]
-    gauge: Gauge
+def start(stacks: Stacks, point: PyTree) -> DescentMemory:
+    dtype = tree.working_dtype(point)
+    direction, pacing = whitening.start(stacks, point), layer_rates.start(stacks, dtype)
+    return DescentMemory(jnp.int32(0), direction, stacks.zeros(dtype), pacing)
 
 
-def _standardizing(found: Array, usual: Array, steps: Array) -> tuple[Array, Array]:
-    """What brings each layer's gradient to units of its usual size, clipped; and the new sizes."""
-    usual = jnp.where(pace_rules.is_settling(steps), jnp.minimum(usual, found), usual)
-    usual = jnp.where(usual > 0, usual, found)
-    factors = tree.divide(1.0, jnp.maximum(usual, found / _CLIP))
-    return factors, usual + 0.05 * (jnp.minimum(found, _CLIP * usual) - usual)
+def upgraded(
+    old: format_1.WhitenedDescentMemory, stacks: Stacks, new: DescentMemory
+) -> DescentMemory:
+    """Fills a blank memory from one of format 1."""
+    steps, pacing = old.steps, new.pacing
+    running_sum = tree.cast_like(old.momentum, new.whitening.running_sum)
+    usual, first_units, factors = format_1.by_layer(old, stacks, new.whitening.factors)
+    fall = jnp.maximum(old.gauge.pace.first - old.gauge.pace.recent, 0)
+    pacing = pacing._replace(recent_fall=fall, fall=fall)
+    slope = jnp.sqrt(2 * old.gauge.pace.greedy) * jnp.sqrt(old.gauge.pace.bend)
+    cap = layer_rates.measured(pacing, slope, old.gauge.pace.bend, jnp.array(True))
+    direction = whitening.Whitening(running_sum, usual, new.whitening.pending, factors)
+    return DescentMemory(steps, direction, first_units, pacing._replace(cap=cap))
 
 
-def _learned(memory: WhitenedDescentMemory, sample: Callable, sound: Array) -> list:
-    """The factors change fast at first, so they are renewed more often then."""
-    age = memory.steps + 1
-    maturity = age // _SMALL_YOUTH if pace_rules.is_small(memory.momentum) else age
-    period = jnp.clip(2 ** (29 - jax.lax.clz(maturity | 16)), _ABSORB_EVERY, _REFRESH_EVERY)
+def _capped(
+    loss: LocalModel,
+    stacks: Stacks,
+    pacing: Pacing,
+    way: Callable[[], list],
+    due: Array,
+    early: Array,
+) -> Pacing:
+    def measure(_: Array) -> Array:
+        direction = stacks.scatter(way())
+        slope = tree.dot(loss.gradient, direction)
+        return layer_rates.measured(pacing, slope, loss.bend(direction), early)
 
-    def learn(factors: list) -> list:
-        return lazy.update(
-            age % period == 0, kronecker.refresh, kronecker.absorb(factors, sample())
-        )
-
-    due = (maturity < _MEASURE_EVERY) | (age % _ABSORB_EVERY == 0)
-    return lazy.update(sound & due, learn, memory.factors)
-
-
-def _gauged(
-    model: LocalModel, memory: WhitenedDescentMemory, whitened: Callable, due: Array
-) -> Gauge:
-    """Renews the layers' units, and measures the curvature along the direction that they give."""
-    stacks, steps = Stacks(model.point), memory.steps
-
-    def measure(gauge: Gauge) -> Gauge:
-        sizes = jnp.sqrt(stacks.means(stacks.gather(model.point), jnp.square))
-        cramped = pace_rules.is_cramped(gauge.pace)
-        raised = jnp.maximum(layer_units.floors(stacks, sizes), gauge.floors)
-        floors = jnp.where((steps == 0) | cramped, raised, gauge.floors)
-        units = layer_units.units(stacks, sizes, floors, memory.usual, evened=~cramped)
-        direction, span = whitened(units), pace_rules.likely_rate(gauge.pace, steps, model.point)
-        bend = model.bend_over(stacks.scatter(direction), span)
-        slope = tree.dot(stacks.gather(model.gradient), direction)
-        renewed = Gauge(
-            pace_rules.measured(gauge.pace, bend, slope, steps), units, floors, gauge.sound
-        )
-        return tree.select(jnp.isfinite(bend + slope), renewed, gauge._replace(sound=jnp.int32(0)))
-
-    return lazy.update(due, measure, memory.gauge._replace(sound=jnp.int32(1)))
+    cap = lazy.update(due, measure, pacing.cap)
+    return pacing._replace(cap=cap, rates=jnp.minimum(pacing.rates, cap))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,66 +79,70 @@ class _WhitenedDescent:
     momentum: ArrayLike
     weight_decay: ArrayLike
     mask: Any
-    anneals: bool
+    layout: Layout
 
-    def init(self, point: PyTree) -> WhitenedDescentMemory:
-        stacks, dtype = Stacks(point), tree.working_dtype(point)
-        units, floors, usual = (jnp.zeros(len(stacks.leaf_of), dtype) for _ in range(3))
-        gauge = Gauge(pace_rules.start(point), units, floors, jnp.int32(1))
-        factors = kronecker.init(stacks, dtype)
-        return WhitenedDescentMemory(jnp.int32(0), tree.zeros_like(point), usual, factors, gauge)
+    def _stacks(self, space: ParameterSpace) -> Stacks:
+        params = space.params(space.point)
+        return Stacks(space.point, space.of_trained(layouts.stated(params, self.layout)))
 
-    def _absorbed(
-        self, model: LocalModel, stacks: Stacks, old: WhitenedDescentMemory
-    ) -> tuple[WhitenedDescentMemory, list[Array], Array]:
-        """The memory with this batch in it, Nesterov's momentum, and whether it was finite."""
-        beta, gradient = tree.scalar(self.momentum, model.point), stacks.gather(model.gradient)
-        found = stacks.means(gradient, jnp.abs)
-        weights, usual = _standardizing(found, old.usual, old.steps)
-        sound = jnp.isfinite(jnp.sum(found + weights)) & jnp.isfinite(model.value)
-        momentum = tree.add_scaled(stacks.scale_leaves(weights, model.gradient), beta, old.momentum)
-        pace = pace_rules.follow(old.gauge.pace, model.value, old.steps)
-        new = old._replace(momentum=momentum, usual=usual, gauge=old.gauge._replace(pace=pace))
-        memory = tree.select(sound, new._replace(factors=[]), old._replace(factors=[]))
-        factors = _learned(old, lambda: stacks.scale(weights, gradient), sound)
-        ahead = tree.add_scaled(
-            stacks.scale(weights, gradient), beta, stacks.gather(memory.momentum)
+    def init(self, space: ParameterSpace) -> DescentMemory:
+        return start(self._stacks(space), space.point)
+
+    def upgrade(self, memory: Any, space: ParameterSpace) -> DescentMemory:
+        if not isinstance(memory, format_1.WhitenedDescentMemory):
+            return memory
+        return upgraded(memory, self._stacks(space), self.init(space))
+
+    def _decayed(self, stacks: Stacks, point: PyTree, step: list, rates: Array) -> list[Array]:
+        if isinstance(self.weight_decay, int | float) and self.weight_decay == 0:
+            return step
+        decays = np.array(parameters.flags(point, self.mask, "mask"))[stacks.leaf_of]
+        shrink = jnp.where(decays, -rates * tree.scalar(self.weight_decay, rates), 0)
+        return tree.add(step, stacks.scale(shrink, stacks.gather(point)))
+
+    def step(self, model: FirstOrderModel, old: DescentMemory, schedule: Array) -> Outcome:
+        stacks = self._stacks(model.space)
+        units = layer_rates.units(stacks, stacks.gather(model.point))
+        is_usable = jnp.isfinite(model.value + jnp.sum(units) + schedule)
+        direction, seen = whitening.advance(
+            stacks, old.whitening, model.gradient, model.steps, self.momentum, is_usable
         )
-        return memory._replace(factors=factors), ahead, sound
+        awake = direction.to_unit > 0
+        steps = jnp.where(jnp.any(awake), optax.safe_increment(old.steps), old.steps)
+        first_units = jnp.where((old.first_units == 0) & awake, units, old.first_units)
 
-    def step(self, model: LocalModel, memory: WhitenedDescentMemory, rate: Array) -> Outcome:
-        stacks, steps = Stacks(model.point), memory.steps
-        memory, ahead, sound = self._absorbed(model, stacks, memory)
-        whitened = kronecker.whiten(memory.factors, ahead)
-        to_unit = kronecker.inverse_size(stacks.means(whitened, jnp.square))
+        concentration = layer_rates.concentration(direction.whitened)
 
-        def direction(units: Array) -> list[Array]:
-            return stacks.scale(units * to_unit, whitened)
+        def along(rates: ArrayLike) -> list[Array]:
+            lengths = rates * units / concentration
+            return stacks.scale(lengths * direction.to_unit, direction.whitened)
 
-        unmeasured = pace_rules.is_settling(steps) | (memory.gauge.pace.bend == 0)
-        due = sound & (unmeasured | (steps % _MEASURE_EVERY == 0))
-        gauge = _gauged(model, memory, direction, due)
-        rate *= pace_rules.rate(gauge.pace, steps, model.point)
-        rate *= pace_rules.annealing(gauge.pace, steps) if self.anneals else 1
-        step = direction(-rate * gauge.units)
-        sizes = jnp.asarray(stacks.by_kind(lambda kind: kind.rows * kind.columns), rate.dtype)
-        squares = jnp.where(to_unit == 0, 0, (rate * gauge.units) ** 2 + 0 * to_unit)
-        if not (isinstance(self.weight_decay, int | float) and self.weight_decay == 0):
-            decays = np.array(parameters.flags(model.point, self.mask, "mask"))[stacks.leaf_of]
-            shrink = jnp.where(decays, -rate * tree.scalar(self.weight_decay, rate), 0)
-            step = tree.add(step, stacks.scale(shrink, stacks.gather(model.point)))
-            squares = stacks.means(step, jnp.square)
-        verdict = acceptance.untried(stacks.scatter(step), rate, sound & (gauge.sound > 0))
-        # The run begins with the first gradient that is not zero.
-        steps = jnp.where(
-            verdict.accepted & ((steps > 0) | (gauge.pace.greedy > 0)),
-            optax.safe_increment(steps),
-            steps,
+        floor = layer_rates.floor(tree.scalar(steps, units))
+        effects = units * seen.usual * jnp.sqrt(stacks.entries(units))
+        floors, growth = (
+            floor * layer_rates.balance(stacks, effects),
+            tree.divide(units, first_units),
         )
-        paced = gauge._replace(pace=pace_rules.after_step(gauge.pace, rate))
-        gauge = tree.select(verdict.accepted, paced, gauge)
-        length = jnp.sqrt(jnp.sum(sizes * squares))
-        return Outcome(verdict, memory._replace(steps=steps, gauge=gauge), due, step_norm=length)
+        pacing = layer_rates.followed(
+            stacks, old.pacing, direction.gradient, seen.usual, floors, growth, concentration
+        )
+        early = old.steps < whitening.SETTLING
+        due = jnp.any(awake) & (early | (model.steps % _MEASURE_EVERY == 0))
+        if model.local is not None:
+            pacing = _capped(model.local, stacks, pacing, lambda: along(1.0), due, early)
+
+        step = along(-schedule * pacing.rates)
+        pacing = layer_rates.after(stacks, pacing, direction.gradient, step)
+        rate = schedule * jnp.minimum(floor, pacing.cap)
+        step = self._decayed(stacks, model.point, step, jnp.where(awake, rate, 0))
+        length = jnp.sqrt(jnp.sum(stacks.entries(units) * stacks.means(step, jnp.square)))
+        pacing = tree.select(direction.is_finite, pacing, old.pacing)
+        return Outcome(
+            acceptance.untried(stacks.scatter(step), rate, direction.is_finite),
+            DescentMemory(steps, seen, first_units, pacing),
+            products=due & (model.local is not None),
+            step_norm=length,
+        )
 
 
 def whitened_descent(
@@ -168,32 +155,48 @@ def whitened_descent(
     curvature: str | None = None,
     trainable: Trainable = None,
     axis_name: AxisName = None,
+    layout: Layout = None,
 ) -> Optimizer:
-    """The optimizer to try first for a network on mini-batches. It needs no tuning.
+    """A replacement for Adam that needs no tuning, and nothing but `update(grads, state, params)`.
 
-    The direction u is Nesterov momentum, whitened on both sides of each weight matrix and scaled
-    to the size of that matrix's weights. The step is -η (u + `weight_decay` w). At one step in
-    sixteen a curvature product measures uᵀCu, and η is set so that ½ η² uᵀCu is a small share of
-    what the loss has fallen. It warms up by itself, and `info(state).rate` shows η.
+    Each layer W, at step t, moves by
 
-    Steps are not tried on their batch. A batch that is not finite changes nothing, a wild one is
-    clipped, and a rising loss lowers the rate. If you pass `value=` to `update`, the loss is
-    evaluated only for those products.
+        U = A (G + βM) B                            the direction of `scale_by_whitening`
+        s = max(rms(W), 0.05 / √(shorter side))     its unit, which began as s₀
+        η = 0.04 min(t / 50, 1) / √(1 + t / 15)     the rate
+        r ← clip(r + 1.5 r ρ, b η, 0.12 √(s₀ / s))  its own rate, and at most 0.12
+        W ← W - `learning_rate` (r s U + η `weight_decay` W)
+
+    ρ, from -1 to 1, is the slope of the new gradient along the layer's last step, over that of the
+    old one. b, from ½ to 2, evens out the layers' effects on the outputs. Given `value_fn`, a
+    curvature product at one step in sixteen caps r and η where ½ r² uᵀCu, for u = sU, is 3% of
+    what the loss has fallen. That protects a pretrained model.
+
+    The direction belongs to the family of Shampoo, SOAP, PSGD and Muon, which all even out a
+    gradient's rows and columns. Like Shampoo it keeps an inverse root for each side. Like PSGD it
+    fits each to the gradient as the other side has whitened it. With no memory in the roots, it
+    would be Muon's orthogonalized step.
+
+    A batch that is not finite changes nothing, a wild one is clipped, and a layer with no gradient
+    rests. `info(state).rate` is η times `learning_rate`.
 
     Args:
-        learning_rate: A number or schedule that multiplies the rate it finds. If you know the
-            length of the run, give `optax.linear_schedule(1.0, 0.0, steps)`. With a number, the
-            rate falls by itself as 1/√t on a noisy loss.
-        weight_decay: Decoupled, as in AdamW: each step shrinks the weights by η times this.
+        learning_rate: A number or schedule that multiplies the step. If you know the length of
+            the run, give `optax.linear_schedule(1.0, 0.0, steps)`. It needs no warm-up.
+        weight_decay: Decoupled, as in AdamW. Over T steps η is about 0.3 / √T, so for AdamW's
+            effect pass its `learning_rate * weight_decay` divided by that.
         mask: The leaves that decay, as in `optax.adamw`. By default, all.
-        momentum: The share of the momentum that a step keeps.
+        momentum: β.
+        layout: A prefix of the parameters, or a function that gives one, with a string for each
+            leaf whose axes you want to state: "s" for stacked layers, "r" for rows and "c" for
+            columns, as in "src". "s..." stacks the first axis and leaves the others to the default,
+            which is the squarest matrix that one cut between a leaf's axes gives.
 
     Examples:
         >>> import jax, jax.numpy as jnp, krylax, optax
-        >>> loss = krylax.LeastSquares(lambda w: w - jnp.eye(2))
-        >>> opt = krylax.whitened_descent(optax.linear_schedule(1.0, 0.0, 300), value_fn=loss)
+        >>> opt = krylax.whitened_descent(optax.linear_schedule(1.0, 0.0, 300))
         >>> def step(_, carry):
-        ...     updates, state = opt.update(jax.grad(loss)(carry[0]), carry[1], carry[0])
+        ...     updates, state = opt.update(carry[0] - jnp.eye(2), carry[1], carry[0])
         ...     return optax.apply_updates(carry[0], updates), state
         >>> w = jnp.ones((2, 2))
         >>> w, _ = jax.lax.fori_loop(0, 300, step, (w, opt.init(w)))
@@ -203,7 +206,8 @@ def whitened_descent(
     validation.in_range("weight_decay", weight_decay)
     validation.in_range("momentum", momentum, 0, 0.999)
     validation.mask("mask", mask)
-    method = _WhitenedDescent(momentum, weight_decay, mask, anneals=not callable(learning_rate))
+    layouts.check(layout)
+    method = _WhitenedDescent(momentum, weight_decay, mask, layout)
     return optimizer(
         method.step,
         method.init,
@@ -214,5 +218,6 @@ def whitened_descent(
         axis_name=axis_name,
         prepared=(),
         guards_memory=True,
-        reads_value=True,
+        first_order=True,
+        upgrade=method.upgrade,
     )

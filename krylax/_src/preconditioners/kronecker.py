@@ -13,7 +13,7 @@ from jax import Array
 
 from krylax._src import tree, validation
 from krylax._src.linalg import dense
-from krylax._src.preconditioners import sides
+from krylax._src.preconditioners import layouts, sides
 from krylax._src.preconditioners.interface import Curvature, Preconditioner
 from krylax._src.preconditioners.matrices import Stacks
 from krylax._src.tree import PyTree
@@ -31,7 +31,7 @@ class Pair(NamedTuple):
     columns: sides.Side | None
 
 
-def _ranks(stacks: Stacks) -> list[tuple[int, int]]:
+def ranks(stacks: Stacks) -> list[tuple[int, int]]:
     """A matrix's shorter side gets a full factor. So do longer ones, while there is room."""
 
     def rank(size: int, other: int, longest: int) -> int:
@@ -39,14 +39,14 @@ def _ranks(stacks: Stacks) -> list[tuple[int, int]]:
             return size
         return min(_RANK, max(other // 2, _LEAST_RANK), size // 4)
 
-    def ranks(longest: int) -> list[tuple[int, int]]:
+    def up_to(longest: int) -> list[tuple[int, int]]:
         return [
             (rank(rows, columns, longest), rank(columns, rows, longest)) if is_kernel else (0, 0)
             for rows, columns, is_kernel in stacks.kinds
         ]
 
     def numbers(longest: int) -> int:
-        each = zip(stacks.depths, stacks.kinds, ranks(longest), strict=True)
+        each = zip(stacks.depths, stacks.kinds, up_to(longest), strict=True)
         return sum(
             2 * n * (kind.rows * left + kind.columns * right) for n, kind, (left, right) in each
         )
@@ -54,16 +54,16 @@ def _ranks(stacks: Stacks) -> list[tuple[int, int]]:
     size = stacks.by_kind(lambda kind: kind.rows * kind.columns).sum()
     room = max(_ROOM * size, numbers(0) + _SPARE_ROOM)
     lengths = {n for kind in stacks.kinds for n in (kind.rows, kind.columns) if n <= _LONGEST}
-    return ranks(max((size for size in lengths if numbers(size) <= room), default=0))
+    return up_to(max((size for size in lengths if numbers(size) <= room), default=0))
 
 
-def init(stacks: Stacks, dtype: jnp.dtype) -> list[Pair]:
+def init(stacks: Stacks, dtype: jnp.dtype, chosen: list[tuple[int, int]]) -> list[Pair]:
     def side(depth: int, size: int, rank: int) -> sides.Side | None:
         if size < 2:
             return None
         return jax.tree.map(lambda x: x[None].repeat(depth, 0), sides.new(size, rank, dtype))
 
-    each = zip(stacks.depths, stacks.kinds, _ranks(stacks), strict=True)
+    each = zip(stacks.depths, stacks.kinds, chosen, strict=True)
     return [Pair(side(n, k.rows, left), side(n, k.columns, right)) for n, k, (left, right) in each]
 
 
@@ -114,6 +114,10 @@ def whiten(factors: list[Pair], stacks: list[Array]) -> list[Array]:
     return [_by_layer(whiten_one, *both) for both in zip(factors, stacks, strict=True)]
 
 
+def stacks_of(point: PyTree) -> Stacks:
+    return Stacks(point, layouts.from_siblings(point))
+
+
 class KroneckerState(NamedTuple):
     factors: list[Pair]
     levels: Array  # of each layer's whitened curvature
@@ -140,12 +144,12 @@ def kronecker(*, num_probes: int = 2, seed: int = 0) -> Preconditioner:
     validation.integer("num_probes", num_probes)
 
     def start(point: PyTree) -> KroneckerState:
-        stacks, dtype = Stacks(point), tree.working_dtype(point)
-        blank = jnp.zeros(len(stacks.leaf_of), dtype)
-        return KroneckerState(init(stacks, dtype), blank, blank + 1, jnp.uint32(0))
+        stacks, dtype = stacks_of(point), tree.working_dtype(point)
+        blank = stacks.zeros(dtype)
+        return KroneckerState(init(stacks, dtype, ranks(stacks)), blank, blank + 1, jnp.uint32(0))
 
     def update(state: KroneckerState, curvature: Curvature) -> tuple[KroneckerState, int]:
-        stacks = Stacks(curvature.point)
+        stacks = stacks_of(curvature.point)
 
         def learn(number: Array, last: _Probed) -> _Probed:
             key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), state.draws), number)
@@ -164,7 +168,7 @@ def kronecker(*, num_probes: int = 2, seed: int = 0) -> Preconditioner:
 
     def apply(state: KroneckerState, vector: PyTree, damping: Array) -> PyTree:
         stacks, inverse = (
-            Stacks(vector),
+            stacks_of(vector),
             1 / dense.usable_scale(state.levels + damping * state.gains),
         )
         return stacks.scatter(stacks.scale(inverse, whiten(state.factors, stacks.gather(vector))))

@@ -1,0 +1,135 @@
+"""How far each layer moves in `whitened_descent`: its unit, and its rate between two limits.
+
+The slopes that steer it are only ever compared with each other, so the loss's units cancel.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from krylax._src import tree
+from krylax._src.preconditioners.matrices import Stacks
+
+_LEAST_UNIT = 0.05  # over the root of the shorter side: a twentieth of a usual initialization
+_FLOOR, _CEILING = 0.04, 0.12  # of a layer's unit, in a step
+_WARM_UP, _HORIZON = 50, 15  # steps
+_SPEED = 1.5  # of a rate's change; a layer that undershoots reaches its ceiling within ten steps
+_BALANCE = 2  # the most by which a layer's floor differs from the common one, as a factor
+_NO_CAP = 1.0
+_SHARE = 0.03  # of the loss's fall, which the curvature may take back in one step
+_CAP_CHANGE = 3  # the most by which one measurement may differ from the cap, as a factor
+_SAMPLED, _LEAST_SAMPLED = 4, 8  # One line in four of the last step is kept, but at least eight.
+
+
+class Pacing(NamedTuple):
+    rates: Array
+    last_step: list[Array]  # a sample of its entries
+    own_slopes: Array  # of the gradient that it came from, along that sample
+    recent_fall: Array  # of the loss since it last rose, as far as the slopes show it
+    fall: Array  # the largest that this has been
+    cap: Array
+
+
+def _sampled(stacked: list[Array]) -> list[Array]:
+    """Whole lines along the longer side, so that every row of an embedding is seen."""
+
+    def sample(stack: Array) -> Array:
+        count = max(min(stack.shape[1:]) // _SAMPLED, _LEAST_SAMPLED)
+        return stack[:, :count] if stack.shape[1] < stack.shape[2] else stack[:, :, :count]
+
+    return list(map(sample, stacked))
+
+
+def start(stacks: Stacks, dtype: jnp.dtype) -> Pacing:
+    blank = [
+        jnp.zeros((n, *k[:2]), dtype) for n, k in zip(stacks.depths, stacks.kinds, strict=True)
+    ]
+    scalars = (jnp.asarray(value, dtype) for value in (0, 0, _NO_CAP))
+    return Pacing(stacks.zeros(dtype), _sampled(blank), stacks.zeros(dtype), *scalars)
+
+
+def units(stacks: Stacks, weights: list[Array]) -> Array:
+    """Each layer's root mean square, but enough for it to leave zero."""
+    found = jnp.sqrt(stacks.means(weights, jnp.square))
+    least = stacks.by_kind(lambda kind: _LEAST_UNIT / min(kind.rows, kind.columns) ** 0.5)
+    return jnp.maximum(found, jnp.asarray(least, found.dtype))
+
+
+def concentration(step: list[Array]) -> Array:
+    """The size of the lines that a step moves, over its root mean square: one unless they are few.
+
+    A batch touches few rows of an embedding, and they would take the whole table's step.
+    """
+
+    def of_stack(stack: Array) -> Array:
+        short = min(stack.shape[1:])
+        energies = jnp.sum(stack**2, axis=1 if stack.shape[1] == short else 2)
+        shares = tree.divide(energies, jnp.mean(energies, axis=1, keepdims=True))
+        return jnp.mean(shares**2, axis=1) / (1 + 2 / short)  # that of Gaussian entries
+
+    return jnp.sqrt(jnp.maximum(jnp.concatenate(list(map(of_stack, step))), 1))
+
+
+def floor(steps: Array) -> Array:
+    """A line search would stop far short of this, and lose in the long run. It falls as 1/√t."""
+    return _FLOOR * jnp.minimum(steps / _WARM_UP, 1) * (1 + steps / _HORIZON) ** -0.5
+
+
+def balance(stacks: Stacks, effects: Array) -> Array:
+    """Brings the layers' effects on the outputs half of the way, in the log, to the kernels' mean."""
+    is_matrix = stacks.by_kind(lambda kind: min(kind.rows, kind.columns) > 1)
+    counted = (is_matrix | ~is_matrix.any()) & (effects > 0)
+    total = jnp.sum(jnp.where(counted, jnp.log(effects), 0))
+    typical = jnp.exp(tree.divide(total, jnp.sum(counted, dtype=effects.dtype)))
+    return jnp.clip(jnp.sqrt(tree.divide(typical, effects, 1.0)), 1 / _BALANCE, _BALANCE)
+
+
+def _slopes(stacks: Stacks, gradient: list[Array], step: list[Array]) -> Array:
+    return stacks.means(tree.multiply(_sampled(gradient), step), jnp.negative)
+
+
+def followed(
+    stacks: Stacks,
+    old: Pacing,
+    gradient: list[Array],
+    gradient_units: Array,
+    floors: Array,
+    growth: Array,
+    room: Array,
+) -> Pacing:
+    """A rate rises while the new gradient still falls along the last step, and else it drops.
+
+    `growth` is that of each layer's unit. Long steps in proportion to it would compound their own
+    noise, so the ceiling falls with its root, except as far as the gradients agree. `room`
+    multiplies it.
+    """
+    slopes = _slopes(stacks, gradient, old.last_step)
+    agreement = jnp.clip(tree.divide(slopes, jnp.abs(old.own_slopes)), -1, 1)
+    doubt = 1 - jnp.maximum(agreement, 0) ** 2
+    ceilings = jnp.minimum(_CEILING * room * jnp.maximum(growth, 1) ** (-0.5 * doubt), old.cap)
+    # With exp in place of this factor, mere noise would spread the rates far above their floors.
+    rates = jnp.clip(old.rates * (1 + _SPEED * agreement), floors, ceilings)
+    recent = jnp.maximum(
+        old.recent_fall + jnp.sum(stacks.entries(slopes) * gradient_units * slopes), 0
+    )
+    return old._replace(rates=rates, recent_fall=recent, fall=jnp.maximum(old.fall, recent))
+
+
+def measured(old: Pacing, slope: Array, curvature: Array, is_settling: Array) -> Array:
+    """The cap η at which ½ η² uᵀCu is a small share of the fall, from gᵀu and uᵀCu.
+
+    Before the loss has fallen, what a line search would gain stands in.
+    """
+    curvature = jnp.abs(curvature)
+    line_minimum = tree.divide(jnp.abs(slope), curvature, jnp.inf)
+    affordable = jnp.sqrt(tree.divide(2 * old.fall, curvature, jnp.inf))
+    new = jnp.minimum(_SHARE**0.5 * jnp.maximum(affordable, line_minimum), _NO_CAP)
+    smooth = old.cap * jnp.sqrt(jnp.clip(new / old.cap, 1 / _CAP_CHANGE, _CAP_CHANGE))
+    is_usable = jnp.isfinite(slope + curvature) & (new > 0)
+    return jnp.where(is_usable, jnp.where(is_settling, new, smooth), old.cap)
+
+
+def after(stacks: Stacks, pacing: Pacing, gradient: list[Array], step: list[Array]) -> Pacing:
+    last_step = _sampled(step)
+    return pacing._replace(last_step=last_step, own_slopes=_slopes(stacks, gradient, last_step))

@@ -1,0 +1,169 @@
+"""The whitened direction: Nesterov momentum between two inverse roots, for each weight matrix."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from krylax._src import lazy, sharding, tree, validation
+from krylax._src.curvature.parameters import ParameterSpace
+from krylax._src.preconditioners import kronecker, layouts
+from krylax._src.preconditioners.layouts import Kind, Layout
+from krylax._src.preconditioners.matrices import Stacks
+from krylax._src.tree import PyTree
+
+_CLIP = 5.0  # times a layer's usual gradient
+_SIZE_SPEED = 0.05  # at which the usual gradient follows the new ones
+SETTLING = 8  # first steps, in which estimates are replaced rather than averaged
+_ABSORB_EVERY, _REFRESH_EVERY = 4, 32  # steps, once the run has matured
+_YOUTH = 16  # first steps, in which every gradient is absorbed
+_SHORT, _LONGEST = 64, 1024  # a side that always gets a full factor, and the longest that can
+_RANKS = (8, 32)  # the fewest and most strong directions worth tracking on a long side
+
+
+class Whitening(NamedTuple):
+    running_sum: PyTree  # the momentum, in units of `usual`
+    usual: Array  # the mean magnitude of each layer's gradient
+    pending: Array  # one for the layers whose roots lag behind their covariances
+    factors: list[kronecker.Pair]
+
+
+class Direction(NamedTuple):
+    """Lists hold a stack for each shape, and arrays a number for each layer."""
+
+    whitened: list[Array]
+    to_unit: Array  # what gives `whitened` a root mean square of one; zero for a layer at rest
+    gradient: list[Array]  # clipped, in units of `usual`
+    is_finite: Array
+
+
+def _ranks(kind: Kind) -> tuple[int, int]:
+    """A side that is much longer than the other would cost more than its factor gains."""
+
+    def rank(size: int, other: int) -> int:
+        if size <= max(_SHORT, min(2 * other, _LONGEST)):
+            return size
+        return min(other // 2, _RANKS[1]) if other // 2 >= _RANKS[0] else 0
+
+    rows, columns, is_kernel = kind
+    return (rank(rows, columns), rank(columns, rows)) if is_kernel else (0, 0)
+
+
+def start(stacks: Stacks, point: PyTree) -> Whitening:
+    dtype = tree.working_dtype(point)
+    factors = kronecker.init(stacks, dtype, list(map(_ranks, stacks.kinds)))
+    return Whitening(tree.zeros_like(point), stacks.zeros(dtype), stacks.zeros(dtype), factors)
+
+
+def _learned(
+    stacks: Stacks, old: Whitening, sample: list, awake: Array, count: Array
+) -> tuple[Array, list]:
+    """What is pending, and the factors. They change fast at first, and are renewed more often."""
+    age = optax.safe_increment(count)
+    # A quarter of the largest power of two that the age has reached.
+    period = jnp.clip(2 ** (29 - jax.lax.clz(age | _YOUTH)), _ABSORB_EVERY, _REFRESH_EVERY)
+    refreshes = (age % period == 0) | (age < _ABSORB_EVERY)
+    # A layer that seldom has a gradient could miss every fourth step for ever.
+    is_overdue = jnp.any(awake & (old.pending == 0)) & ~jnp.all(awake)
+    absorbs = (age < _YOUTH) | (age % _ABSORB_EVERY == 0) | is_overdue
+
+    def refresh(carry: tuple) -> tuple:
+        pending, factors = carry
+        return 0 * pending, stacks.select(pending > 0, kronecker.refresh(factors), factors)
+
+    def learn(carry: tuple) -> tuple:
+        pending, factors = carry
+        factors = stacks.select(awake, kronecker.absorb(factors, sample), factors)
+        return lazy.update(refreshes, refresh, (jnp.where(awake, 1, pending), factors))
+
+    return lazy.update(absorbs & jnp.any(awake), learn, (old.pending, old.factors))
+
+
+def advance(
+    stacks: Stacks,
+    old: Whitening,
+    gradient: PyTree,
+    count: Array,
+    momentum: ArrayLike,
+    is_usable: ArrayLike = True,
+) -> tuple[Direction, Whitening]:
+    """Takes in the gradient of step `count`. A layer without one keeps its state."""
+    stacked = stacks.gather(gradient)
+    found = stacks.means(stacked, jnp.abs)
+    is_finite = jnp.isfinite(jnp.sum(found)) & is_usable
+    awake = is_finite & (found >= jnp.finfo(found.dtype).tiny)
+    usual = jnp.where(count < SETTLING, jnp.minimum(old.usual, found), old.usual)
+    usual = jnp.where(usual > 0, usual, found)
+    weights = jnp.where(awake, 1 / jnp.maximum(usual, found / _CLIP), 0)
+    usual += _SIZE_SPEED * (jnp.minimum(found, _CLIP * usual) - usual)
+    sample = tree.masked([is_finite] * len(stacked), stacks.scale(weights, stacked))
+    beta = tree.scalar(momentum, found)
+    running_sum = jax.tree.map(
+        lambda kept, new: kept + jnp.where(is_finite, new, 0),
+        stacks.scale_leaves(jnp.where(awake, beta, 1), old.running_sum),
+        stacks.scale_leaves(weights, gradient),
+    )
+    pending, factors = _learned(stacks, old, sample, awake, count)
+    ahead = tree.add_scaled(sample, beta, stacks.gather(running_sum))
+    whitened = kronecker.whiten(factors, ahead)
+    to_unit = jnp.where(awake, kronecker.inverse_size(stacks.means(whitened, jnp.square)), 0)
+    new = Whitening(running_sum, jnp.where(awake, usual, old.usual), pending, factors)
+    return Direction(whitened, to_unit, sample, is_finite), new
+
+
+class ScaleByWhiteningState(NamedTuple):
+    count: Array  # type: ignore[assignment]
+    whitening: Whitening
+
+
+def scale_by_whitening(
+    *, momentum: ArrayLike = 0.9, layout: Layout = None
+) -> optax.GradientTransformation:
+    """The direction of `whitened_descent` alone, for those who set their own rate.
+
+    For each weight matrix with gradient G, clipped at five times its usual size:
+
+        M ← βM + G
+        L ← 0.95 L + (GB)(GB)ᵀ,   R ← 0.95 R + (AG)ᵀ(AG)      at every fourth step
+        A = L^(-1/2),            B = R^(-1/2)               at every 32nd
+        U = A (G + βM) B, scaled to a root mean square of one
+
+    U has the gradient's sign, as in optax's other `scale_by_*`. It is zero for a layer with no
+    gradient, and for all layers if any gradient is not finite. Their state then stays as it was.
+
+    Args:
+        momentum: β.
+        layout: As in `whitened_descent`.
+
+    Examples:
+        >>> import jax.numpy as jnp, krylax, optax
+        >>> opt = optax.chain(krylax.scale_by_whitening(), optax.scale_by_learning_rate(0.01))
+        >>> grads = jnp.array([[30.0, 0.0], [0.0, -10.0]])
+        >>> updates, _ = opt.update(grads, opt.init(grads))
+        >>> jnp.sign(jnp.diagonal(updates)).tolist()
+        [-1.0, 1.0]
+    """
+    validation.in_range("momentum", momentum, 0, 0.999)
+    layouts.check(layout)
+
+    def init(params: PyTree) -> ScaleByWhiteningState:
+        point = ParameterSpace(params, maskable=True).point
+        stacks = Stacks(point, layouts.stated(params, layout))
+        return ScaleByWhiteningState(jnp.int32(0), start(stacks, point))
+
+    def update(
+        updates: PyTree, state: ScaleByWhiteningState, params: PyTree = None
+    ) -> tuple[PyTree, ScaleByWhiteningState]:
+        gradient, (count, old) = tree.widen(updates), jax.tree.map(jnp.asarray, state)
+        stacks = Stacks(gradient, layouts.stated(updates, layout))
+        with sharding.in_mesh_of(gradient):
+            direction, new = advance(stacks, old, gradient, count, momentum)
+            scaled = stacks.scatter(stacks.scale(direction.to_unit, direction.whitened))
+        return tree.cast_like(scaled, updates), ScaleByWhiteningState(
+            optax.safe_increment(count), new
+        )
+
+    return optax.GradientTransformation(init, update)
