@@ -13,6 +13,7 @@ from experiments.common.report import Report, UsageError
 EXPERIMENTS = {
     "four-regions": "a 2-10-10-4 network on a stream (Schraudolph and Graepel, figure 6)",
     "mnist": "a 784-128-10 network: adaptive_krylov() beside Adam",
+    "readme-mnist": "the README's first example on MNIST",
     "hilbert-bowl": "an ill-conditioned stochastic quadratic (their figures 1 and 3)",
     "noisy-bowl": "the same with noise, and the adaptive batch size (their figure 4)",
     "parity": "iterative and direct doglegs (Mizutani and Demmel, figure 2)",

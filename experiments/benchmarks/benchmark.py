@@ -5,6 +5,7 @@ import argparse
 import jax
 
 from experiments.benchmarks import (
+    fine_tuning,
     fits,
     full_batch,
     kronecker,
@@ -23,6 +24,8 @@ from experiments.problems.tasks import TASKS
 
 ROWS = {
     "networks": networks.networks,
+    "large-batches": networks.large_batches,
+    "fine-tuning": fine_tuning.fine_tuning,
     "transformer-step": networks.transformer_step,
     "large-transformer": large_transformer.side_by_side,
     "kronecker": kronecker.krylov_methods,
@@ -55,6 +58,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--side-runs", type=options.count, default=5, help="of those, for the lesser entrants")
     add("--time-scale", type=options.positive, default=1.0, help="multiplies every time limit")
     add("--tasks", nargs="+", choices=TASKS, default=list(TASKS), help="of the row networks")
+    add("--search", action="store_true", help="search the peers' settings for it again")
+    parts = fine_tuning.PARTS
+    add("--fine-tune", nargs="+", choices=parts, default=parts, help="in the row fine-tuning")
     add("--equations", nargs="+", choices=EQUATIONS, default=list(EQUATIONS), help="of physics")
     methods = list(physics.METHODS)
     add("--physics-methods", nargs="+", choices=methods, default=methods, help="of that row")

@@ -1,5 +1,6 @@
 """Training for a fixed time, with a schedule that follows the clock, and searching its settings."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -47,8 +48,7 @@ def _muon_axes(params: Any) -> Any:
 
 
 METHODS = {
-    "whitened_descent": Method(lambda rate: krylax.whitened_descent(rate), warms_up=False),
-    "whitened_descent, no argument": Method(lambda _: krylax.whitened_descent()),
+    "whitened_descent": Method(krylax.whitened_descent, warms_up=False),
     "Adam": Method(optax.adam),
     "Muon": Method(
         lambda rate: optax.contrib.muon(
@@ -86,8 +86,8 @@ class Trainer:
             # The rows are in random order, and every pass cuts them at new places.
             first = number * size % max(len(data["x"]) - size - 1, 1)
             batch = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), data)
-            step = training.make_step(self._task.loss, self._method.make(lambda _: factor))
-            return step(carry, batch)[0]
+            optimizer = self._method.make(lambda _: factor)
+            return training.make_step(self._task.loss, optimizer, with_loss=False)(carry, batch)[0]
 
         return jax.lax.fori_loop(span[0], span[1], once, carry)
 
@@ -105,6 +105,12 @@ class Trainer:
             self._compiled[size] = jax.jit(fast).lower(*given).compile()
             self.compile_seconds = time.perf_counter() - began
         return self._compiled[size](*given)
+
+    def run_steps(self, params: Any, setting: Setting, steps: int) -> Any:
+        """The parameters after a fixed number of steps."""
+        plan = (setting.rate, DECAYS.index(setting.decay), 0, 1 / steps)
+        carry = self.advance(setting.batch_size, self._begin(params), 0, steps, plan)
+        return self._method.evaluated(*carry)
 
     def run(
         self, params: Any, setting: Setting, seconds: float, measure: Callable, looks: int = 1
@@ -130,28 +136,30 @@ class Trainer:
         return Curve(*np.array(seen).T)
 
 
-def search(score: Callable[[Setting], float], start: Setting) -> tuple[Setting, int]:
-    """Doubles or halves the rate, then the batch size, while that helps, then tries cosine decay.
+def _climb(
+    score: Callable[[Setting], float], start: Setting, field: str, *factors: float
+) -> Setting:
+    """Multiplies a field by each factor in turn, for as long as that helps."""
+    best = start
+    for factor in factors:
+        while True:
+            value = getattr(best, field)
+            tried = best._replace(**{field: type(value)(value * factor) or value})
+            if not score(best) > score(tried):
+                break
+            best = tried
+    return best
 
-    Also returns the number of runs that it took.
-    """
-    scores = {start: score(start)}
 
-    def best() -> Setting:
-        return min(scores, key=scores.__getitem__)
+def search_rate(score: Callable[[Setting], float], start: Setting) -> Setting:
+    return _climb(functools.cache(score), start, "rate", 2, 0.5)
 
-    def improves(setting: Setting) -> bool:
-        if setting in scores:
-            return False
-        scores[setting] = score(setting)
-        return best() == setting
 
-    for factor in (2, 0.5):
-        while improves(best()._replace(rate=best().rate * factor)):
-            pass
-    if start.decay != "constant":
-        for factor in (0.5, 2):
-            while improves(best()._replace(batch_size=max(1, int(best().batch_size * factor)))):
-                pass
-        improves(best()._replace(decay="cosine"))
-    return best(), len(scores)
+def search(score: Callable[[Setting], float], start: Setting) -> Setting:
+    """Doubles or halves the rate, then the batch size, while that helps, then tries cosine decay."""
+    score = functools.cache(score)
+    best = search_rate(score, start)
+    if start.decay == "constant":
+        return best
+    best = _climb(score, best, "batch_size", 0.5, 2)
+    return min(best, best._replace(decay="cosine"), key=score)

@@ -5,9 +5,10 @@ from typing import Any
 
 import orbax.checkpoint as ocp
 
+import krylax
 from experiments.common.report import UsageError
 
-FORMAT = 1
+FORMAT = 2
 
 
 def _manager(folder: Path) -> ocp.CheckpointManager:
@@ -32,15 +33,21 @@ def resume(folder: Path, carry: Any) -> tuple[Any, list[dict[str, Any]]]:
     with _manager(folder) as manager:
         if manager.latest_step() is None:
             return carry, []
-        parts = ocp.args.Composite(
-            carry=ocp.args.StandardRestore(carry), record=ocp.args.JsonRestore()
-        )
+
+        def restore(**parts: Any) -> Any:
+            return manager.restore(manager.latest_step(), args=ocp.args.Composite(**parts))
+
         try:
-            restored = manager.restore(manager.latest_step(), args=parts)
+            record = restore(record=ocp.args.JsonRestore()).record
+            if record["format"] > FORMAT:
+                raise UsageError(
+                    f"{folder} was written by a later krylax. Upgrade to resume from it."
+                )
+            if record["format"] == FORMAT:
+                return restore(carry=ocp.args.StandardRestore(carry)).carry, record["history"]
+            saved = restore(carry=ocp.args.StandardRestore()).carry
+            return krylax.upgrade_state(saved, carry), record["history"]
         except (OSError, KeyError, ValueError) as error:
             raise UsageError(
                 f"Cannot resume from {folder}: {error}\nMove that folder away to start afresh."
             ) from error
-    if restored.record["format"] > FORMAT:
-        raise UsageError(f"{folder} was written by a later krylax. Upgrade to resume from it.")
-    return restored.carry, restored.record["history"]

@@ -24,26 +24,36 @@ def progress(items: Iterable, label: str) -> Iterable:
     return tqdm(items, desc=label, leave=False, disable=None)
 
 
-def make_step(loss: Callable, optimizer: optax.GradientTransformation) -> Step:
-    """`(carry, batch) -> (carry, the batch's loss before the step)`."""
+def make_step(
+    loss: Callable, optimizer: optax.GradientTransformation, with_loss: bool = True
+) -> Step:
+    """`(carry, batch) -> (carry, the batch's loss before the step)`.
+
+    Unless it is `with_loss`, the optimizer sees nothing but the gradient and the parameters.
+    """
     update = optax.with_extra_args_support(optimizer).update
 
     def step(carry: Carry, batch: PyTree, **more: Any) -> tuple[Carry, Array]:
         params, state = carry
         value, grads = jax.value_and_grad(loss)(params, batch)
-        updates, state = update(
-            grads, state, params, value=value, grad=grads, value_fn=loss, batch=batch, **more
-        )
+        if with_loss:
+            more |= {"value": value, "grad": grads, "value_fn": loss, "batch": batch}
+        updates, state = update(grads, state, params, **more)
         return (optax.apply_updates(params, updates), state), value
 
     return step
 
 
 def compile_step(
-    loss: Callable, optimizer: optax.GradientTransformation, carry: Carry, batch: PyTree
+    loss: Callable,
+    optimizer: optax.GradientTransformation,
+    carry: Carry,
+    batch: PyTree,
+    with_loss: bool = True,
 ) -> Any:
     """`make_step`, compiled ahead. It reuses the memory of the carry that it is given."""
-    return jax.jit(make_step(loss, optimizer), donate_argnums=0).lower(carry, batch).compile()
+    step = make_step(loss, optimizer, with_loss)
+    return jax.jit(step, donate_argnums=0).lower(carry, batch).compile()
 
 
 def timed(function: Callable, *args: Any) -> tuple[Any, float]:

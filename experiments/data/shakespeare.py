@@ -15,13 +15,21 @@ DOWNLOAD = sources.Download(
 CHARACTERS = 65
 
 
-def load(data_dir: Path | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """The first nine tenths, for training, and the rest."""
+def text(data_dir: Path | None = None) -> str:
     file = sources.obtain("Shakespeare", [NAME], [DOWNLOAD], data_dir)[NAME]
     wide = file.content[:2] == b"\xff\xfe"
-    text = file.content.decode("utf-16" if wide else "utf-8-sig", "replace").replace("\r\n", "\n")
-    alphabet, numbers = np.unique(np.frombuffer(text.encode(), np.uint8), return_inverse=True)
-    if len(alphabet) != CHARACTERS:
-        raise file.wrong(f"it has {len(alphabet)} different characters, not {CHARACTERS}")
+    found = file.content.decode("utf-16" if wide else "utf-8-sig", "replace").replace("\r\n", "\n")
+    if (count := len(set(found.encode()))) != CHARACTERS:
+        raise file.wrong(f"it has {count} different characters, not {CHARACTERS}")
+    return found
+
+
+def split(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first nine tenths, for training, and the rest."""
     cut = len(numbers) * 9 // 10
     return numbers[:cut].astype(np.int32), numbers[cut:].astype(np.int32)
+
+
+def load(data_dir: Path | None = None) -> tuple[np.ndarray, np.ndarray]:
+    codes = np.frombuffer(text(data_dir).encode(), np.uint8)
+    return split(np.unique(codes, return_inverse=True)[1])

@@ -35,15 +35,17 @@ def _first(rows: Rows, count: int) -> Rows:
     return {key: value[:count] for key, value in rows.items()}
 
 
-def text(model: nn.Module, length: int, data_dir: Path | None, held_out: int = 256) -> Task:
-    def windows(characters: np.ndarray, count: int) -> Rows:
-        starts = np.random.default_rng(0).integers(len(characters) - length, size=(count, 1))
-        cut = characters[starts + np.arange(length + 1)]
-        return {"x": cut[:, :-1], "y": cut[:, 1:]}
+def windows(tokens: np.ndarray, length: int, count: int) -> Rows:
+    """Passages from random places, each with its next tokens as the targets."""
+    starts = np.random.default_rng(0).integers(len(tokens) - length, size=(count, 1))
+    cut = tokens[starts + np.arange(length + 1)]
+    return {"x": cut[:, :-1], "y": cut[:, 1:]}
 
+
+def text(model: nn.Module, length: int, data_dir: Path | None, held_out: int = 256) -> Task:
     train, test = shakespeare.load(data_dir)
     loss = networks.classifier(model.apply)
-    return _task(model, loss, windows(train, 100_000), windows(test, held_out))
+    return _task(model, loss, windows(train, length, 100_000), windows(test, length, held_out))
 
 
 def _images(model: nn.Module, data_dir: Path | None, shape: tuple = (32, 32, 3)) -> Task:
