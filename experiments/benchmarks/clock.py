@@ -156,7 +156,7 @@ def search_rate(score: Callable[[Setting], float], start: Setting) -> Setting:
 
 
 def search(score: Callable[[Setting], float], start: Setting) -> Setting:
-    """Doubles or halves the rate, then the batch size, while that helps, then tries cosine decay."""
+    """Doubles or halves the rate, then the batch size, while that helps, then tries a cosine."""
     score = functools.cache(score)
     best = search_rate(score, start)
     if start.decay == "constant":

@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -20,19 +21,23 @@ _FIRST_RATES = {"adapters": 8e-3, "all weights": 2e-4}
 PARTS = tuple(_FIRST_RATES)
 
 
-def _tuned_and_ours(report: Report, part: str, run: Callable[..., float]) -> None:
-    def record(method: str, loss: float) -> float:
-        report.row(
-            "Fine-tuning", {"trained": part, "method": method, "held-out loss": f"{loss:.3f}"}
-        )
-        return loss
+def _race(args: argparse.Namespace, report: Report, part: str, run: Callable[..., float]) -> None:
+    """A run on all the weights takes minutes, so each result is saved for `--resume`."""
+    path = report.folder / f"fine-tuning-{part.replace(' ', '-')}-{args.seed}.json"
+    done = json.loads(path.read_text(encoding="utf-8")) if args.resume and path.exists() else {}
 
-    def by_adam(setting: clock.Setting) -> float:
-        return record(f"Adam, {setting.rate:g}", run(optax.adam, setting.rate, with_loss=False))
+    def record(method: str, *setting: Any) -> float:
+        if method not in done:
+            done[method] = run(*setting)
+            path.write_text(json.dumps(done), encoding="utf-8")
+        row = {"trained": part, "method": method, "held-out loss": f"{done[method]:.3f}"}
+        report.row("Fine-tuning", row)
+        return done[method]
 
-    record("whitened_descent", run(krylax.whitened_descent, 1.0, with_loss=False))
-    record("whitened_descent, given the loss", run(krylax.whitened_descent, 1.0, with_loss=True))
-    clock.search_rate(by_adam, clock.Setting(_BATCH_SIZE, _FIRST_RATES[part]))
+    first = clock.Setting(_BATCH_SIZE, _FIRST_RATES[part])
+    clock.search_rate(lambda s: record(f"Adam, {s.rate:g}", optax.adam, s.rate, False), first)
+    record("whitened_descent", krylax.whitened_descent, 1.0, False)
+    record("whitened_descent, given the loss", krylax.whitened_descent, 1.0, True)
 
 
 def fine_tuning(args: argparse.Namespace, report: Report) -> None:
@@ -66,4 +71,4 @@ def fine_tuning(args: argparse.Namespace, report: Report) -> None:
     adapters = gpt2.new_adapters(weights, jax.random.key(args.seed))
     splits = {"adapters": (weights, adapters), "all weights": ({}, weights)}
     for part in args.fine_tune:
-        _tuned_and_ours(report, part, functools.partial(run, *splits[part]))
+        _race(args, report, part, functools.partial(run, *splits[part]))

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from krylax._src import tree
 from krylax._src.optimizers import format_1, whitened_descent
@@ -39,14 +40,11 @@ def _from_format_1(saved: Any, like: DescentMemory, where: str) -> DescentMemory
     for views in (layouts.stated(point), layouts.from_siblings(point)):
         stacks = Stacks(point, views)
         blank = whitened_descent.start(stacks, point)
-        if jax.tree.map(jnp.shape, blank) == jax.tree.map(jnp.shape, like):
+        if jax.tree.map(np.shape, blank) == jax.tree.map(np.shape, like):
             return whitened_descent.upgraded(old, stacks, blank)
-    blank = jax.tree.map(jnp.zeros_like, like)
-    new = whitened_descent.upgraded(old, stacks, whitened_descent.start(stacks, point))
-    pacing = new.pacing._replace(
-        rates=blank.pacing.rates,
-        last_step=blank.pacing.last_step,
-        own_slopes=blank.pacing.own_slopes,
+    new = whitened_descent.upgraded(old, stacks, blank)
+    pacing = like.pacing._replace(
+        recent_fall=new.pacing.recent_fall, fall=new.pacing.fall, cap=new.pacing.cap
     )
     direction = like.whitening._replace(running_sum=new.whitening.running_sum)
     return like._replace(steps=new.steps, whitening=direction, pacing=pacing)
@@ -56,9 +54,9 @@ def _restored(saved: Any, like: PyTree, where: str) -> PyTree:
     if not jax.tree.leaves(like):
         return like
     if jax.tree_util.all_leaves([like]):
-        if not tree.is_numeric(saved) or jnp.shape(saved) != jnp.shape(like):
-            found = jax.tree.map(jnp.shape, saved)
-            raise ValueError(f"{where} has the shape {found}, not {jnp.shape(like)}. {_ADVICE}")
+        if not tree.is_numeric(saved) or np.shape(saved) != np.shape(like):
+            found = jax.tree.map(np.shape, saved)
+            raise ValueError(f"{where} has the shape {found}, not {np.shape(like)}. {_ADVICE}")
         return jnp.asarray(saved, jnp.result_type(like))
     stored = _by_name(saved)
     if isinstance(like, DescentMemory) and "gauge" in stored:

@@ -20,12 +20,12 @@ from krylax._src.optimizers import format_1
 from tests.helpers import (
     NAMES,
     assert_close,
-    normal,
     assert_same_bits,
     build,
     every_optimizer,
     network_loss,
     network_problem,
+    normal,
     stepper,
     train,
 )

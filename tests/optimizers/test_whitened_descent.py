@@ -126,7 +126,9 @@ def test_tables_of_embeddings_grow_from_near_zero_and_do_not_run_away():
     ratings = jnp.sum(truth[0, pairs[0]] * truth[1, pairs[1]], -1) + 0.3 * normal(1, 601, 512)
 
     def loss(tables, t):
-        users, items = (table[jnp.asarray(rows)[t]] for table, rows in zip(tables, pairs, strict=True))
+        users, items = (
+            table[jnp.asarray(rows)[t]] for table, rows in zip(tables, pairs, strict=True)
+        )
         return jnp.mean((jnp.sum(users * items, -1) - ratings[t]) ** 2)
 
     optimizer = krylax.whitened_descent(optax.linear_schedule(1.0, 0.0, 600))

@@ -11,10 +11,10 @@ from jax import Array
 from krylax._src import tree
 from krylax._src.preconditioners.matrices import Stacks
 
-_LEAST_UNIT = 0.05  # over the root of the shorter side: a twentieth of a usual initialization
-_FLOOR, _CEILING = 0.04, 0.12  # of a layer's unit, in a step
-_WARM_UP, _HORIZON = 50, 15  # steps
-_SPEED = 1.5  # of a rate's change; a layer that undershoots reaches its ceiling within ten steps
+_LEAST_UNIT = 0.1  # over the root of the shorter side: a tenth of a usual initialization
+_FLOOR, _CEILING = 0.04, 0.08  # of a layer's unit, in a step
+_WARM_UP, _HORIZON = 150, 10  # steps
+_SPEED = 2  # of a rate's change; a layer that undershoots reaches its ceiling within ten steps
 _BALANCE = 2  # the most by which a layer's floor differs from the common one, as a factor
 _NO_CAP = 1.0
 _SHARE = 0.03  # of the loss's fall, which the curvature may take back in one step
@@ -77,7 +77,7 @@ def floor(steps: Array) -> Array:
 
 
 def balance(stacks: Stacks, effects: Array) -> Array:
-    """Brings the layers' effects on the outputs half of the way, in the log, to the kernels' mean."""
+    """Brings each layer's effect on the outputs halfway, in the log, to the matrices' mean."""
     is_matrix = stacks.by_kind(lambda kind: min(kind.rows, kind.columns) > 1)
     counted = (is_matrix | ~is_matrix.any()) & (effects > 0)
     total = jnp.sum(jnp.where(counted, jnp.log(effects), 0))

@@ -21,7 +21,7 @@ SETTLING = 8  # first steps, in which estimates are replaced rather than average
 _ABSORB_EVERY, _REFRESH_EVERY = 4, 32  # steps, once the run has matured
 _YOUTH = 16  # first steps, in which every gradient is absorbed
 _SHORT, _LONGEST = 64, 1024  # a side that always gets a full factor, and the longest that can
-_RANKS = (8, 32)  # the fewest and most strong directions worth tracking on a long side
+_RANKS = (8, 16)  # the fewest and most strong directions worth tracking on a long side
 
 
 class Whitening(NamedTuple):

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -161,16 +160,17 @@ def whitened_descent(
 
     Each layer W, at step t, moves by
 
-        U = A (G + βM) B                            the direction of `scale_by_whitening`
-        s = max(rms(W), 0.05 / √(shorter side))     its unit, which began as s₀
-        η = 0.04 min(t / 50, 1) / √(1 + t / 15)     the rate
-        r ← clip(r + 1.5 r ρ, b η, 0.12 √(s₀ / s))  its own rate, and at most 0.12
-        W ← W - `learning_rate` (r s U + η `weight_decay` W)
+        U = A (G + βM) B                          the direction of `scale_by_whitening`
+        s = max(rms(W), 0.1 / √(shorter side))    its unit
+        η = 0.04 min(t / 150, 1) / √(1 + t / 10)  the rate
+        r ← clip(r + 2 r ρ, b η, ceiling)         its own rate
+        W ← W - `learning_rate` (r s U / κ + η `weight_decay` W)
 
     ρ, from -1 to 1, is the slope of the new gradient along the layer's last step, over that of the
-    old one. b, from ½ to 2, evens out the layers' effects on the outputs. Given `value_fn`, a
-    curvature product at one step in sixteen caps r and η where ½ r² uᵀCu, for u = sU, is 3% of
-    what the loss has fallen. That protects a pretrained model.
+    old one. b, from ½ to 2, evens out the layers' effects on the outputs. κ is one unless U lies in
+    a few rows, as in an embedding. The ceiling is 0.08 κ, and falls as the weights grow. Given
+    `value_fn`, a curvature product at one step in sixteen caps r and η where ½ r² uᵀCu, for
+    u = sU / κ, is 3% of what the loss has fallen. That protects a pretrained model.
 
     The direction belongs to the family of Shampoo, SOAP, PSGD and Muon, which all even out a
     gradient's rows and columns. Like Shampoo it keeps an inverse root for each side. Like PSGD it
@@ -183,7 +183,7 @@ def whitened_descent(
     Args:
         learning_rate: A number or schedule that multiplies the step. If you know the length of
             the run, give `optax.linear_schedule(1.0, 0.0, steps)`. It needs no warm-up.
-        weight_decay: Decoupled, as in AdamW. Over T steps η is about 0.3 / √T, so for AdamW's
+        weight_decay: Decoupled, as in AdamW. Over T steps η is about 0.25 / √T, so for AdamW's
             effect pass its `learning_rate * weight_decay` divided by that.
         mask: The leaves that decay, as in `optax.adamw`. By default, all.
         momentum: β.

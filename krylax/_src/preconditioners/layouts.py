@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from krylax._src import tree
 from krylax._src.tree import PyTree
@@ -76,7 +77,7 @@ def stated(params: PyTree, layout: Layout = None) -> list[View]:
     except ValueError as error:
         raise ValueError(f"`layout` must be a prefix of `params`: {error}") from error
     return [
-        _stated(letters, jax.numpy.shape(leaf), f"params{jax.tree_util.keystr(path)}")
+        _stated(letters, np.shape(leaf), f"params{jax.tree_util.keystr(path)}")
         for letters, (path, leaf) in zip(entries, jax.tree.leaves_with_path(params), strict=True)
     ]
 
