@@ -71,7 +71,9 @@ def test_the_readmes_loop_reaches_97_and_a_half_percent_on_mnist(run, data_dir):
 
 @pytest.mark.slow
 def test_large_batches_give_adam_twice_the_steps(run):
-    rows = first_table(run("benchmark --rows large-batches --tasks siren --runs 1 --time-scale 0.1"))
+    rows = first_table(
+        run("benchmark --rows large-batches --tasks siren --runs 1 --time-scale 0.1")
+    )
     assert [row["steps"] for row in rows] == [50, 50, 100]
     assert all(float(row["by seed"]) < 0.05 for row in rows)  # A flat grey gives 0.14.
 
