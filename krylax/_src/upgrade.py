@@ -43,9 +43,8 @@ def _from_format_1(saved: Any, like: DescentMemory, where: str) -> DescentMemory
         if jax.tree.map(np.shape, blank) == jax.tree.map(np.shape, like):
             return whitened_descent.upgraded(old, stacks, blank)
     new = whitened_descent.upgraded(old, stacks, blank)
-    pacing = like.pacing._replace(
-        recent_fall=new.pacing.recent_fall, fall=new.pacing.fall, cap=new.pacing.cap
-    )
+    rates, last_step, own_slopes, *_ = like.pacing
+    pacing = new.pacing._replace(rates=rates, last_step=last_step, own_slopes=own_slopes)
     direction = like.whitening._replace(running_sum=new.whitening.running_sum)
     return like._replace(steps=new.steps, whitening=direction, pacing=pacing)
 

@@ -52,7 +52,7 @@ def test_the_search_finds_the_best_rate_and_batch_size():
         distance = np.log2(setting.rate / 0.125) ** 2 + np.log2(setting.batch_size / 64) ** 2
         return distance + (setting.decay == "linear")
 
-    assert clock.search(score, clock.Setting(16, 1.0))[0] == clock.Setting(64, 0.125, "cosine")
+    assert clock.search(score, clock.Setting(16, 1.0)) == clock.Setting(64, 0.125, "cosine")
 
 
 def test_a_cutest_problem_is_solved_only_at_the_lowest_value():

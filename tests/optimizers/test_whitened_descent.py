@@ -194,11 +194,12 @@ def test_a_layer_with_no_gradient_rests_and_forgets_nothing():
         assert not np.array_equal(part[-1, 0], part[29, 0])
 
 
-def test_a_layer_that_seldom_has_a_gradient_is_still_whitened():
+@pytest.mark.parametrize("other", [1.0, 0.0])
+def test_a_layer_that_seldom_has_a_gradient_is_still_whitened(other):
     uneven = jnp.diag(jnp.array([10.0, 1.0]))
 
     def gradient(params, t):
-        return [jnp.ones(1), jnp.where((t > 20) & (t % 8 == 0), uneven, 0)]
+        return [jnp.full(1, other), jnp.where((t > 20) & (t % 8 == 0), uneven, 0)]
 
     points, _ = descend(krylax.whitened_descent(), gradient, [jnp.ones(1), jnp.ones((2, 2))], 202)
     step = points[1][200] - points[1][199]

@@ -13,10 +13,11 @@ from krylax._src.preconditioners.matrices import Stacks
 
 _LEAST_UNIT = 0.1  # over the root of the shorter side: a tenth of a usual initialization
 _FLOOR, _CEILING = 0.04, 0.08  # of a layer's unit, in a step
-_WARM_UP, _HORIZON = 150, 10  # steps
+_WARM_UP, _CAPPED_WARM_UP, _HORIZON = 150, 10, 10  # steps
 _SPEED = 2  # of a rate's change; a layer that undershoots reaches its ceiling within ten steps
 _BALANCE = 2  # the most by which a layer's floor differs from the common one, as a factor
 _NO_CAP = 1.0
+_OVERSHOOT = 1.5  # times the way to a line minimum; at 2 a run on one batch would not converge
 _SHARE = 0.03  # of the loss's fall, which the curvature may take back in one step
 _CAP_CHANGE = 3  # the most by which one measurement may differ from the cap, as a factor
 _SAMPLED, _LEAST_SAMPLED = 4, 8  # One line in four of the last step is kept, but at least eight.
@@ -29,6 +30,7 @@ class Pacing(NamedTuple):
     recent_fall: Array  # of the loss since it last rose, as far as the slopes show it
     fall: Array  # the largest that this has been
     cap: Array
+    curvature: Array  # uᵀCu at the last measurement, or zero
 
 
 def _sampled(stacked: list[Array]) -> list[Array]:
@@ -45,7 +47,7 @@ def start(stacks: Stacks, dtype: jnp.dtype) -> Pacing:
     blank = [
         jnp.zeros((n, *k[:2]), dtype) for n, k in zip(stacks.depths, stacks.kinds, strict=True)
     ]
-    scalars = (jnp.asarray(value, dtype) for value in (0, 0, _NO_CAP))
+    scalars = (jnp.asarray(value, dtype) for value in (0, 0, _NO_CAP, 0))
     return Pacing(stacks.zeros(dtype), _sampled(blank), stacks.zeros(dtype), *scalars)
 
 
@@ -71,9 +73,13 @@ def concentration(step: list[Array]) -> Array:
     return jnp.sqrt(jnp.maximum(jnp.concatenate(list(map(of_stack, step))), 1))
 
 
-def floor(steps: Array) -> Array:
-    """A line search would stop far short of this, and lose in the long run. It falls as 1/√t."""
-    return _FLOOR * jnp.minimum(steps / _WARM_UP, 1) * (1 + steps / _HORIZON) ** -0.5
+def floor(steps: Array, pacing: Pacing) -> Array:
+    """A line search would stop far short of this, and lose in the long run. It falls as 1/√t.
+
+    Its slow start spares a pretrained model. Once the curvature is known, the cap does that.
+    """
+    warm_up = jnp.where(pacing.curvature > 0, _CAPPED_WARM_UP, _WARM_UP).astype(steps.dtype)
+    return _FLOOR * jnp.minimum(steps / warm_up, 1) * (1 + steps / _HORIZON) ** -0.5
 
 
 def balance(stacks: Stacks, effects: Array) -> Array:
@@ -116,7 +122,7 @@ def followed(
     return old._replace(rates=rates, recent_fall=recent, fall=jnp.maximum(old.fall, recent))
 
 
-def measured(old: Pacing, slope: Array, curvature: Array, is_settling: Array) -> Array:
+def measured(old: Pacing, slope: Array, curvature: Array, is_settling: Array) -> Pacing:
     """The cap η at which ½ η² uᵀCu is a small share of the fall, from gᵀu and uᵀCu.
 
     Before the loss has fallen, what a line search would gain stands in.
@@ -127,7 +133,13 @@ def measured(old: Pacing, slope: Array, curvature: Array, is_settling: Array) ->
     new = jnp.minimum(_SHARE**0.5 * jnp.maximum(affordable, line_minimum), _NO_CAP)
     smooth = old.cap * jnp.sqrt(jnp.clip(new / old.cap, 1 / _CAP_CHANGE, _CAP_CHANGE))
     is_usable = jnp.isfinite(slope + curvature) & (new > 0)
-    return jnp.where(is_usable, jnp.where(is_settling, new, smooth), old.cap)
+    renewed = old._replace(cap=jnp.where(is_settling, new, smooth), curvature=curvature)
+    return tree.select(is_usable, renewed, old)
+
+
+def longest(pacing: Pacing, slope: Array) -> Array:
+    """The rate that goes a little past the minimum of the batch's own loss along the step."""
+    return tree.divide(_OVERSHOOT * jnp.maximum(slope, 0), pacing.curvature, jnp.inf)
 
 
 def after(stacks: Stacks, pacing: Pacing, gradient: list[Array], step: list[Array]) -> Pacing:

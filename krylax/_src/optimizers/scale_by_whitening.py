@@ -27,7 +27,7 @@ _RANKS = (8, 16)  # the fewest and most strong directions worth tracking on a lo
 class Whitening(NamedTuple):
     running_sum: PyTree  # the momentum, in units of `usual`
     usual: Array  # the mean magnitude of each layer's gradient
-    pending: Array  # one for the layers whose roots lag behind their covariances
+    pending: Array  # 1 where a layer's roots lag behind its samples, -1 where it missed a sample
     factors: list[kronecker.Pair]
 
 
@@ -59,27 +59,29 @@ def start(stacks: Stacks, point: PyTree) -> Whitening:
 
 
 def _learned(
-    stacks: Stacks, old: Whitening, sample: list, awake: Array, count: Array
+    stacks: Stacks, old: Whitening, sample: list, awake: Array, count: Array, is_finite: Array
 ) -> tuple[Array, list]:
     """What is pending, and the factors. They change fast at first, and are renewed more often."""
     age = optax.safe_increment(count)
     # A quarter of the largest power of two that the age has reached.
     period = jnp.clip(2 ** (29 - jax.lax.clz(age | _YOUTH)), _ABSORB_EVERY, _REFRESH_EVERY)
     refreshes = (age % period == 0) | (age < _ABSORB_EVERY)
+    is_due = (age < _YOUTH) | (age % _ABSORB_EVERY == 0)
     # A layer that seldom has a gradient could miss every fourth step for ever.
-    is_overdue = jnp.any(awake & (old.pending == 0)) & ~jnp.all(awake)
-    absorbs = (age < _YOUTH) | (age % _ABSORB_EVERY == 0) | is_overdue
+    is_overdue = jnp.any(awake & (old.pending < 0))
 
     def refresh(carry: tuple) -> tuple:
         pending, factors = carry
-        return 0 * pending, stacks.select(pending > 0, kronecker.refresh(factors), factors)
+        renewed = stacks.select(pending > 0, kronecker.refresh(factors), factors)
+        return jnp.minimum(pending, 0), renewed
 
     def learn(carry: tuple) -> tuple:
         pending, factors = carry
         factors = stacks.select(awake, kronecker.absorb(factors, sample), factors)
-        return lazy.update(refreshes, refresh, (jnp.where(awake, 1, pending), factors))
+        pending = jnp.where(awake | (pending > 0), 1, -1).astype(pending.dtype)
+        return lazy.update(refreshes, refresh, (pending, factors))
 
-    return lazy.update(absorbs & jnp.any(awake), learn, (old.pending, old.factors))
+    return lazy.update(is_finite & (is_due | is_overdue), learn, (old.pending, old.factors))
 
 
 def advance(
@@ -106,7 +108,7 @@ def advance(
         stacks.scale_leaves(jnp.where(awake, beta, 1), old.running_sum),
         stacks.scale_leaves(weights, gradient),
     )
-    pending, factors = _learned(stacks, old, sample, awake, count)
+    pending, factors = _learned(stacks, old, sample, awake, count, is_finite)
     ahead = tree.add_scaled(sample, beta, stacks.gather(running_sum))
     whitened = kronecker.whiten(factors, ahead)
     to_unit = jnp.where(awake, kronecker.inverse_size(stacks.means(whitened, jnp.square)), 0)

@@ -51,26 +51,24 @@ def upgraded(
     fall = jnp.maximum(old.gauge.pace.first - old.gauge.pace.recent, 0)
     pacing = pacing._replace(recent_fall=fall, fall=fall)
     slope = jnp.sqrt(2 * old.gauge.pace.greedy) * jnp.sqrt(old.gauge.pace.bend)
-    cap = layer_rates.measured(pacing, slope, old.gauge.pace.bend, jnp.array(True))
+    pacing = layer_rates.measured(pacing, slope, old.gauge.pace.bend, jnp.array(True))
     direction = whitening.Whitening(running_sum, usual, new.whitening.pending, factors)
-    return DescentMemory(steps, direction, first_units, pacing._replace(cap=cap))
+    return DescentMemory(steps, direction, first_units, pacing)
 
 
-def _capped(
-    loss: LocalModel,
-    stacks: Stacks,
-    pacing: Pacing,
-    way: Callable[[], list],
-    due: Array,
-    early: Array,
-) -> Pacing:
-    def measure(_: Array) -> Array:
-        direction = stacks.scatter(way())
-        slope = tree.dot(loss.gradient, direction)
-        return layer_rates.measured(pacing, slope, loss.bend(direction), early)
+def _limited(
+    loss: LocalModel, stacks: Stacks, pacing: Pacing, way: list, due: Array, early: Array
+) -> tuple[Pacing, Array]:
+    """The pacing after a measurement, if one is due, and the most that any rate may be now."""
+    slope = tree.dot(stacks.gather(loss.gradient), way)
 
-    cap = lazy.update(due, measure, pacing.cap)
-    return pacing._replace(cap=cap, rates=jnp.minimum(pacing.rates, cap))
+    def measure(_: tuple) -> tuple:
+        new = layer_rates.measured(pacing, slope, loss.bend(stacks.scatter(way)), early)
+        return new.cap, new.curvature
+
+    cap, curvature = lazy.update(due, measure, (pacing.cap, pacing.curvature))
+    pacing = pacing._replace(cap=cap, curvature=curvature)
+    return pacing, jnp.minimum(cap, layer_rates.longest(pacing, slope))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +76,7 @@ class _WhitenedDescent:
     momentum: ArrayLike
     weight_decay: ArrayLike
     mask: Any
-    layout: Layout
+    layout: Layout = None
 
     def _stacks(self, space: ParameterSpace) -> Stacks:
         params = space.params(space.point)
@@ -116,7 +114,7 @@ class _WhitenedDescent:
             lengths = rates * units / concentration
             return stacks.scale(lengths * direction.to_unit, direction.whitened)
 
-        floor = layer_rates.floor(tree.scalar(steps, units))
+        floor = layer_rates.floor(tree.scalar(steps, units), old.pacing)
         effects = units * seen.usual * jnp.sqrt(stacks.entries(units))
         floors, growth = (
             floor * layer_rates.balance(stacks, effects),
@@ -126,13 +124,14 @@ class _WhitenedDescent:
             stacks, old.pacing, direction.gradient, seen.usual, floors, growth, concentration
         )
         early = old.steps < whitening.SETTLING
-        due = jnp.any(awake) & (early | (model.steps % _MEASURE_EVERY == 0))
+        due = jnp.any(awake) & (early | (model.steps % _MEASURE_EVERY == _MEASURE_EVERY - 1))
+        limit = pacing.cap
         if model.local is not None:
-            pacing = _capped(model.local, stacks, pacing, lambda: along(1.0), due, early)
+            pacing, limit = _limited(model.local, stacks, pacing, along(1.0), due, early)
 
-        step = along(-schedule * pacing.rates)
+        step = along(-schedule * jnp.minimum(pacing.rates, limit))
         pacing = layer_rates.after(stacks, pacing, direction.gradient, step)
-        rate = schedule * jnp.minimum(floor, pacing.cap)
+        rate = schedule * jnp.minimum(floor, limit)
         step = self._decayed(stacks, model.point, step, jnp.where(awake, rate, 0))
         length = jnp.sqrt(jnp.sum(stacks.entries(units) * stacks.means(step, jnp.square)))
         pacing = tree.select(direction.is_finite, pacing, old.pacing)
@@ -170,7 +169,9 @@ def whitened_descent(
     old one. b, from ½ to 2, evens out the layers' effects on the outputs. κ is one unless U lies in
     a few rows, as in an embedding. The ceiling is 0.08 κ, and falls as the weights grow. Given
     `value_fn`, a curvature product at one step in sixteen caps r and η where ½ r² uᵀCu, for
-    u = sU / κ, is 3% of what the loss has fallen. That protects a pretrained model.
+    u = sU / κ, is 3% of what the loss has fallen. That protects a pretrained model, so η warms up
+    in 10 steps. No step then
+    goes far past the minimum of its own batch's loss, so a run on one batch converges.
 
     The direction belongs to the family of Shampoo, SOAP, PSGD and Muon, which all even out a
     gradient's rows and columns. Like Shampoo it keeps an inverse root for each side. Like PSGD it
