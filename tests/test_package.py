@@ -9,6 +9,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import krylax
@@ -121,3 +124,12 @@ def test_each_function_fits_a_screen(layer):
 )
 def test_a_pickle_finds_a_class_by_its_released_path(module, name, now):
     assert pickle.loads(f"ckrylax._src.{module}\n{name}\n.".encode()) is now
+
+
+@pytest.mark.parametrize("make", [krylax.newton, krylax.whitened_descent])
+def test_an_optimizer_can_be_pickled(make):
+    optimizer, w = pickle.loads(pickle.dumps(make())), np.ones(2, np.float32)
+    updates, _ = jax.jit(
+        lambda: optimizer.update(w, optimizer.init(w), w, value_fn=lambda w: jnp.sum(w * w) / 2)
+    )()
+    assert (updates < 0).all()

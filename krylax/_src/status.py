@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     BOUNDARY = 8
     DEGENERATE = 9
     INVALID_BOUNDS = 10
+    IMPRECISE = 11
 
     @property
     def message(self) -> str:
@@ -82,6 +83,11 @@ _MESSAGES = {
     Status.INVALID_BOUNDS: (
         "A bound is NaN, or a lower bound lies above its upper one, so the parameters were left "
         "alone. Use infinity where there is no bound."
+    ),
+    Status.IMPRECISE: (
+        "The working precision cannot hold the answer: rounding keeps a solver's true residual "
+        "above its tolerance, or a loss is so small that its changes underflow. Use float64, "
+        "rescale the problem, start closer, or loosen `rtol`."
     ),
 }
 

@@ -17,7 +17,6 @@ PyTree = Any
 Operator = Callable[[PyTree], PyTree]
 
 _SMALL_LEAF = 2**14
-_TINY = 16  # entries
 
 # TPUs and recent GPUs otherwise round the inputs of a float32 matrix product.
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
@@ -151,19 +150,9 @@ def divide(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLike = 
     return jnp.where(zero, otherwise, jnp.divide(numerator, jnp.where(zero, 1, denominator)))
 
 
-def _hypot(a: Array, b: Array) -> Array:
-    high, low = jnp.maximum(abs(a), abs(b)), jnp.minimum(abs(a), abs(b))
-    return high * jnp.sqrt(1 + divide(low, high) ** 2)
-
-
 def norm(tree: PyTree) -> Array:
     """The Euclidean norm, free of overflow and underflow. Finite only if every entry is."""
     leaves = _packed(tree)
-    is_tiny = len(leaves) == 1 and 0 < size(leaves) <= _TINY and backend.has_custom_reductions()
-    if is_tiny and not any(jax.typeof(leaves[0]).sharding.spec):
-        # One kernel to compile in place of three.
-        entries = jnp.ravel(widen(leaves[0]))
-        return jnp.abs(jax.lax.reduce(entries, np.zeros((), entries.dtype), _hypot, (0,)))
     # The sum of magnitudes scales as well as their maximum would, and is much faster on CPU.
     bound = total_abs(leaves)
     unit = scale(divide(1.0, bound), leaves)

@@ -1,6 +1,9 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
+import krylax
 from krylax import diagnostics
 from tests.helpers import assert_close, quadratic, with_spectrum
 
@@ -33,3 +36,21 @@ def test_the_spectral_density():
     exact = np.exp(-0.5 * (grid[:, None] - SPECTRUM) ** 2).mean(1) / np.sqrt(2 * np.pi)
     found = diagnostics.spectral_density(LOSS, W, order=20, num_probes=200)
     assert_close(found.smoothed(grid, 1.0), exact, 0.05)
+
+
+@pytest.mark.parametrize("shift", [0, -20])
+def test_a_repeated_eigenvalue_comes_as_often_as_it_occurs(shift):
+    values = np.array([*[9] * 6, 7, 7, *np.linspace(5, 1, 192)]) + shift
+    loss = quadratic(with_spectrum(values).astype(np.float32), np.zeros(200, np.float32))
+    found = krylax.diagnostics.top_eigenpairs(loss, jnp.zeros(200), k=8)
+    np.testing.assert_allclose(found.values, values[:8], rtol=1e-4)
+    np.testing.assert_allclose(found.vectors @ found.vectors.T, np.eye(8), atol=1e-3)
+    misses = found.vectors @ with_spectrum(values) - found.values[:, None] * found.vectors
+    np.testing.assert_allclose(found.residuals, np.linalg.norm(misses, axis=1), atol=1e-4)
+
+
+def test_the_top_eigenvalue_has_a_gradient():
+    def sharpness(w):
+        return diagnostics.top_eigenpairs(lambda w: jnp.sum(w**4), w).values[0]
+
+    assert_close(jax.jit(jax.grad(sharpness))(jnp.array([1.0, 2.0])), [0, 48], 1e-3)

@@ -94,3 +94,14 @@ def test_cg_says_how_it_ended(diagonal, options, status, iterations):
     solution = linalg.cg(lambda v: np.float32(diagonal) * v, jnp.ones(3), **options)
     assert (solution.status, solution.iterations) == (status, iterations)
     assert np.isfinite(solution.x).all()
+
+
+@pytest.mark.parametrize(("condition", "status"), [(1e2, Status.OK), (1e6, Status.IMPRECISE)])
+def test_the_status_goes_by_the_true_residual(condition, status):
+    matrix = with_spectrum(np.geomspace(1, 1 / condition, 60)).astype(np.float32)
+    b = jnp.ones(60)
+    found = krylax.linalg.cg(lambda v: matrix @ v, b, rtol=1e-4, max_iterations=20_000)
+    left = np.linalg.norm(np.ones(60) - matrix.astype(float) @ np.asarray(found.x, float))
+    assert found.status == status
+    assert (left <= 1.1e-4 * 60**0.5) == (status == Status.OK)
+    assert 0.3 * left < found.residual_norm < 3 * left

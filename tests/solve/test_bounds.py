@@ -1,6 +1,7 @@
 """Bounds, against scipy's exact solver for bounded linear least squares."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -172,3 +173,44 @@ def test_one_entry_at_a_maximum_is_found_among_many_on_their_bounds():
         lambda x: jnp.sum(1e3 * slopes * x) - x[-1] ** 2, jnp.zeros(400), bounds=(-1.0, 1.0)
     )
     assert result.success and np.all(np.abs(result.params) == 1)
+
+
+def test_an_infinite_slope_on_a_bound_stops_nothing(x64):
+    t = np.linspace(1, 4, 9)
+    fit = krylax.LeastSquares(lambda p, y: p[0] + jnp.sqrt(p[1] * t) - y)
+    inside, falling = 2 + 0.1 * t**0.5, 2 - 0.1 * t
+    for start, y, answer in [
+        (9, inside, [2, 0.01]),
+        (0, inside, [2, 0.01]),
+        (9, falling, [1.75, 0]),
+    ]:
+        result = krylax.minimize(fit, np.array([0.0, start]), batch=y, bounds=(0, 20))
+        assert result.success
+        np.testing.assert_allclose(result.params, answer, atol=1e-7)
+
+
+def test_weak_entries_near_their_bound_have_not_lost_their_effect():
+    targets = np.float32([*np.linspace(-1e-3, 1e-3, 399), 30])
+    result = krylax.minimize(
+        lambda x: jnp.sum((x - targets) ** 2) + 1, jnp.full(400, 0.02), bounds=(0, jnp.inf)
+    )
+    assert result.success
+
+
+@pytest.mark.parametrize(
+    ("bounds", "warns"),
+    [
+        ([(0, 1), (2, 5)], True),
+        (((0, 1), (2, 5)), True),
+        (([0, 1], [2, 5]), False),
+        ([(0, 0), (2, 5)], False),
+        ([np.array([0, 1]), np.array([2, 5])], False),
+    ],
+    ids=str,
+)
+def test_scipys_pairs_draw_a_warning_and_keep_their_reading(bounds, warns):
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        result = krylax.minimize(lambda p: jnp.sum((p - 9) ** 2), jnp.ones(2), bounds=bounds)
+    assert any("zip(*pairs)" in str(warning.message) for warning in seen) == warns
+    assert result.params.tolist() == list(bounds[1])

@@ -7,7 +7,7 @@ import pytest
 
 import krylax
 from krylax._src.solve import compiled, iteration
-from tests.helpers import assert_close
+from tests.helpers import assert_close, assert_same_bits
 
 pytestmark = [pytest.mark.usefixtures("back_end"), pytest.mark.core]
 
@@ -40,7 +40,26 @@ def scaled_slope(factor):
     return lambda w: jnp.sum(sine(w))
 
 
+def scaled_curvature(factor):
+    """The same value and the same gradient, whose own rule differs."""
+    cosine, sine = jax.custom_jvp(lambda x: jnp.cos(x)), jax.custom_jvp(lambda x: jnp.sin(x))
+    cosine.defjvp(lambda x, t: (jnp.cos(x[0]), factor * t[0]))
+    sine.defjvp(lambda x, t: (sine(x[0]), cosine(x[0]) * t[0]))
+    return lambda w: jnp.sum(sine(w))
+
+
+def with_generator(setting):
+    def loss(w):
+        with jax.threefry_partitionable(setting == 2):
+            return w @ jax.random.normal(jax.random.key(0), (2,))
+
+    return loss
+
+
 FAMILIES = {
+    "second rule": scaled_curvature,
+    "setting": with_generator,
+    "robust loss": lambda c: krylax.LeastSquares(jnp.sin, loss="huber", f_scale=c),
     "number": lambda c: lambda w: jnp.sum(c * w),
     "array": lambda c: lambda w: w @ np.full(2, c, np.float32),
     "power": lambda c: lambda w: jnp.sum(w**c),
@@ -65,3 +84,16 @@ def test_only_a_few_programs_are_kept():
     for number in range(40):
         compiled._jitted(number)
     assert compiled._jitted.cache_info().currsize < 40
+
+
+def test_a_long_call_returns_to_the_host_and_ends_as_it_does_in_one_piece(monkeypatch):
+    def loss(w):
+        return 1e3 * (w[1] - w[0] ** 2) ** 2 + (1 - w[0]) ** 2
+
+    calls, call = [], compiled.call
+    monkeypatch.setattr(compiled, "call", lambda *given: calls.append(1) or call(*given))
+    monkeypatch.setattr("krylax._src.solve.minimize._STRETCH_SECONDS", 0)
+    paused = krylax.minimize(loss, jnp.array([-1.2, 1]))
+    assert len(calls) > paused.steps - 8 > 10
+    monkeypatch.setattr("krylax._src.solve.minimize._FIRST_STRETCH", 5000)
+    assert_same_bits(paused, krylax.minimize(loss, jnp.array([-1.2, 1])))

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 
 import krylax
 from experiments.data import nist as nist_data
@@ -90,3 +91,75 @@ def test_what_it_cannot_do_is_refused():
         krylax.covariance(krylax.LeastSquares(jnp.sin), jnp.ones(10_000))
     with pytest.raises(ValueError, match="separable=True"):
         krylax.covariance(fit(), W, batch=(X, Y), sandwich=True)
+
+
+@pytest.mark.parametrize("options", [{}, {"reduction": "mean", "microbatch_size": 7}], ids=str)
+def test_masked_rows_are_no_observations(options):
+    padded = np.pad(X, ((0, 50), (0, 0))), np.pad(Y, (0, 50))
+    assert_close(krylax.covariance(fit(**options), W, batch=padded), VARIANCE * INVERSE, 1e-10)
+
+
+def test_error_bars_have_derivatives_at_equal_singular_values():
+    x = np.linalg.qr(X)[0]
+
+    def error(stretch):
+        return krylax.standard_errors(fit(), W, batch=(stretch * x, Y), absolute_sigma=True)[0]
+
+    assert_close(jax.jit(jax.value_and_grad(jax.grad(error)))(2.0), [-1 / 4, 1 / 4], 1e-10)
+
+
+def test_a_parameter_beside_a_lost_direction_has_no_finite_guess():
+    year = np.arange(1990.0, 2020.0)
+    curve = ((year - 2005) / 9) ** 2 + 0.1 * X[:, 0]
+    x, errors = np.c_[year**0, year, year**2, curve], {}
+    for dtype in (np.float32, np.float64):
+        data = x.astype(dtype), Y.astype(dtype)
+        errors[dtype] = krylax.standard_errors(
+            fit(), np.ones(4, dtype), batch=data, absolute_sigma=True
+        )
+    expected = np.linalg.norm(
+        np.linalg.pinv(np.c_[year**0, year - 2005, (year - 2005) ** 2, curve])[3]
+    )
+    assert errors[np.float64][3] == pytest.approx(expected, rel=1e-6)
+    assert errors[np.float32][3] in (np.inf, pytest.approx(expected, rel=0.1))
+
+
+def test_a_saddle_has_no_covariance_at_all():
+    assert np.isnan(krylax.covariance(lambda w: w[0] ** 2 - w[1] ** 2, np.zeros(3))).all()
+
+
+def test_a_loss_that_reduces_by_itself_draws_a_warning():
+    loss = krylax.Composite(lambda w: X @ w, lambda z: jnp.mean((z - Y) ** 2))
+    with pytest.warns(UserWarning, match="mean"):
+        krylax.covariance(loss, W)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    ["huber", *(pytest.param(n, marks=pytest.mark.slow) for n in ("soft_l1", "cauchy", "arctan"))],
+)
+def test_robust_fits_and_their_errors_are_scipys(loss):
+    t = np.linspace(0, 3, 30)
+    y = 2 * np.exp(-t) + 0.02 * Y + 0.7 * (np.arange(30) % 9 == 4)
+    options = {"loss": loss, "f_scale": 0.05}
+    best, matrix = scipy.optimize.curve_fit(
+        lambda t, a, k: a * np.exp(-k * t),
+        t,
+        y,
+        (1.9, 1.1),
+        method="trf",
+        ftol=1e-15,
+        xtol=1e-15,
+        gtol=1e-15,
+        **options,
+    )
+    objective = krylax.LeastSquares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, **options)
+    result = krylax.minimize(objective, np.array([1.9, 1.1]))
+    assert result.success
+    assert_close(result.params, best, 1e-6)
+    assert_close(krylax.covariance(objective, result.params), matrix, 1e-5)
+
+
+def test_a_parameter_that_only_outliers_see_is_not_determined():
+    loss = krylax.LeastSquares(lambda mean: mean - np.array([-10.0, 10, 20, -20]), loss="huber")
+    assert np.isinf(krylax.standard_errors(loss, 0.0))

@@ -49,3 +49,34 @@ def test_a_nonlinear_fit_uses_the_true_hessian_to_second_order():
 
     first, second = jax.jit(jax.value_and_grad(jax.grad(solution)))(4.5)
     assert_close([first, second], [1 / 4, -1 / 32], 1e-6)
+
+
+def test_a_trend_in_calendar_years_has_its_derivative_in_float32():
+    years = np.arange(2010, 2022, dtype=np.float32)
+    loss = krylax.LeastSquares(lambda p, y: p[0] + p[1] * years - y)
+
+    def slope(y):
+        return krylax.minimize(loss, np.zeros(2, np.float32), batch=y).params[1]
+
+    centred = years - years.mean()
+    assert_close(
+        jax.jit(jax.grad(slope))(centred + normal(0, 12)), centred / (centred @ centred), 0.01
+    )
+
+
+@pytest.mark.parametrize("size", [3, pytest.param(300, marks=pytest.mark.slow)])
+def test_only_what_depends_on_a_redundant_direction_is_nan(size):
+    """w₀ and w₁ enter through their sum, and every other entry is the batch."""
+
+    def solved(batch):
+        def loss(w):
+            return jnp.sum((w[1:].at[0].add(w[0]) - batch) ** 2) + batch**2
+
+        result = krylax.minimize(loss, jnp.zeros(size))
+        return result.params[0], result.params[0] + result.params[1], result.params[2], result.value
+
+    forwards, backwards = (
+        np.array(jax.jit(mode(solved))(3.0)) for mode in (jax.jacfwd, jax.jacrev)
+    )
+    np.testing.assert_allclose(forwards, [np.nan, np.nan, 1, 6], rtol=1e-6)
+    np.testing.assert_allclose(backwards, [np.nan, 1, 1, 6], rtol=1e-6)

@@ -177,3 +177,103 @@ def test_the_default_leaves_an_exact_saddle_of_a_large_function():
     result = krylax.minimize(loss, jnp.zeros(300))
     assert result.success
     np.testing.assert_allclose(abs(result.params), 1, rtol=1e-3)
+
+
+@pytest.mark.core
+def test_a_stiff_valley_is_a_success_only_at_its_minimum():
+    def loss(p, stiffness):
+        return stiffness * (p[1] - jnp.sin(p[0])) ** 2 + (p[0] - 2) ** 2
+
+    solve = jax.jit(
+        lambda s: krylax.minimize(loss, jnp.array([-1.0, 1]), stiffness=s, max_steps=500)
+    )
+    results = [solve(10.0**power) for power in range(2, 12)]
+    assert results[0].success
+    assert all(abs(result.params[0] - 2) < 0.04 for result in results if result.success)
+
+
+@pytest.mark.parametrize("size", [pytest.param(200, marks=slow), 400])
+def test_a_weak_saddle_among_stiff_directions_is_left(size):
+    turn = np.linalg.qr(normal(0, size, size))[0]
+    curvatures = np.float32([-1, *np.geomspace(1, 5e3, size - 1)])
+
+    def loss(x):
+        z = turn @ x
+        return 0.5 * curvatures @ z**2 + z[0] ** 4 / 4
+
+    result = krylax.minimize(loss, jnp.zeros(size))
+    assert result.value == pytest.approx(-0.25, rel=0.01)
+
+
+def test_a_loss_that_underflows_is_flagged():
+    y = np.float32(1e-22 * np.exp(-T))
+    loss, start = lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * T) - y) ** 2), jnp.array([2e-22, 2])
+    assert krylax.minimize(loss, start).status == Status.IMPRECISE
+
+
+def test_the_value_and_history_of_rescaled_residuals_are_in_the_users_units():
+    loss = krylax.LeastSquares(lambda w: 1e-14 * (w - T), regularizer=lambda w: 6e-28 * w * w)
+    result = krylax.minimize(loss, 1.0, history=True)
+    assert_close(result.params, T.mean() / 2)
+    np.testing.assert_allclose([result.history[0], result.value], [loss(1.0), loss(1.5)], 1e-4)
+
+
+def test_a_start_in_16_bits_is_solved_in_float32():
+    result = krylax.minimize(squares(lambda w: w - 1.001), jnp.zeros(1, jnp.bfloat16))
+    assert result.success
+    assert_close(result.params, [1.001], 1e-5)
+
+
+@pytest.mark.parametrize("size", [3, pytest.param(300, marks=slow)])
+def test_infinite_curvature_at_the_start_is_left_behind(size):
+    result = krylax.minimize(lambda w: jnp.sum((w - 7) ** 2 + 4 * abs(w) ** 1.5), jnp.zeros(size))
+    assert result.success
+    assert_close(result.params, np.full(size, ((37**0.5 - 3) / 2) ** 2), 2e-3)
+
+
+def test_a_parameter_that_runs_off_does_not_keep_a_finished_run_going(x64):
+    def loss(p):
+        return 1 + (p[0] - 1 - jnp.exp(-p[1])) ** 2 + jnp.exp(-p[1])
+
+    result = krylax.minimize(loss, jnp.zeros(2))
+    assert result.steps < 70
+    assert result.value == pytest.approx(1, abs=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("kind", "width"), [("plain", 80), ("composite", 10), pytest.param("squares", 80, marks=slow)]
+)
+def test_the_plans_need_little_more_memory_than_the_gradient(kind, width):
+    def miss(p, x):
+        return jnp.tanh(x * p[0] + p[1]) @ p[2] - x[:, 0]
+
+    loss = {
+        "plain": lambda p, batch: jnp.sum(miss(p, batch) ** 2),
+        "composite": krylax.Composite(miss, lambda r, x: r * r),
+        "squares": krylax.LeastSquares(miss, separable=True),
+    }[kind]
+    given = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in [(3, width), (10**6, 1)]]
+
+    def planned(function):
+        compiled = jax.jit(lambda p, x: function(loss, p, batch=x)).lower(*given).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
+
+    gradient = planned(lambda loss, p, batch: jax.grad(loss)(p, batch))
+    assert planned(krylax.minimize) < 10 * gradient
+    assert planned(krylax.covariance) < 10 * gradient
+
+
+def test_residuals_that_shrink_by_thirty_orders_are_right_or_flagged():
+    solve = jax.jit(lambda start: krylax.minimize(squares(lambda p: jnp.exp(p) - 2), start))
+    near, far = solve(30.0), solve(69.0)
+    assert near.success
+    assert all(abs(fit.params - np.log(2)) < 1e-4 for fit in (near, far) if fit.success)
+
+
+@pytest.mark.parametrize("size", [3, 300])
+def test_a_fit_and_its_errors_trace_under_strict_promotion(size):
+    def fit(w):
+        return krylax.standard_errors(squares(jnp.cos), krylax.minimize(squares(jnp.cos), w).params)
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert jax.eval_shape(fit, jnp.ones(size)).shape == (size,)

@@ -4,26 +4,24 @@ These are optimizations. Each has a plain form in stable JAX, which it falls bac
 end is switched off, or cannot handle a program. Other layers import only from this module.
 """
 
+from krylax._src.backend.activations import activations
 from krylax._src.backend.convolutions import call_with_fast_gradient, fast_convolutions
 from krylax._src.backend.fingerprints import fingerprint
 from krylax._src.backend.kernels import (
-    has_custom_reductions,
     hidden_indices,
     is_one_device,
     row_blocks,
     tuned_for_cpu,
 )
 from krylax._src.backend.narrow_layers import fast_in_loops
-from krylax._src.backend.rounding import half_precision_eps
 from krylax._src.backend.tracing import has_nested_loops, replayed
 
 __all__ = [
+    "activations",
     "call_with_fast_gradient",
     "fast_convolutions",
     "fast_in_loops",
     "fingerprint",
-    "half_precision_eps",
-    "has_custom_reductions",
     "has_nested_loops",
     "hidden_indices",
     "is_one_device",

@@ -51,7 +51,8 @@ class _Reader:
             if eqn.primitive.name in _WITH_RULES:
                 self.has_rules, settings = True, {"call": tuple(jaxprs.inner_programs(eqn))}
             atoms = tuple(map(atom, (*eqn.invars, *eqn.outvars)))
-            return eqn.primitive, atoms, self._setting(sorted(settings.items()))
+            # The context holds settings, such as the random generator's, that change the result.
+            return eqn.primitive, atoms, repr(eqn.ctx), self._setting(sorted(settings.items()))
 
         return (
             tuple(map(self._array, getattr(program, "consts", ()))),

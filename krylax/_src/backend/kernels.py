@@ -40,8 +40,3 @@ def row_blocks(leaf: jax.Array) -> int:
     if not mesh.empty:
         return mesh.size
     return jax.device_count() if switch.is_on() else 1
-
-
-def has_custom_reductions() -> bool:
-    """JAX 0.10's compiler can crash on `lax.reduce` with a function of our own."""
-    return jax.__version_info__ >= (0, 12)

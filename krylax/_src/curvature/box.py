@@ -1,5 +1,6 @@
 """Lower and upper bounds on the parameters."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,9 @@ from krylax._src import tree, validation
 from krylax._src.tree import PyTree
 
 Bounds = tuple[PyTree, PyTree] | None
+_PAIRS = (
+    "For scipy's list of a (min, max) for each parameter, pass `tuple(map(list, zip(*pairs)))`."
+)
 
 
 class Box(NamedTuple):
@@ -44,6 +48,15 @@ class Box(NamedTuple):
             return jnp.where((d < 0) & (d <= reach * (low - x)), low, inside)
 
         return jax.tree.map(move, point, step, *self)
+
+    def inwards(self, point: PyTree) -> PyTree:
+        """For entries on a bound, a point well inside."""
+
+        def inside(x: Array, low: Array, high: Array) -> Array:
+            distance = jnp.minimum(0.5 * (high - low), jnp.maximum(abs(x), 1))
+            return jnp.where(x <= low, x + distance, x - distance)
+
+        return jax.tree.map(inside, point, *self)
 
     def update_to(self, target: PyTree, params: PyTree) -> PyTree:
         """The update that takes `params` to `target`, or to just inside where rounding forbids."""
@@ -78,7 +91,27 @@ class Box(NamedTuple):
 
 def check_pair(bounds: Any) -> None:
     if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
-        raise TypeError(f"`bounds` must be a pair, `(lower, upper)`, but is {bounds!r}.")
+        raise TypeError(f"`bounds` must be a pair, `(lower, upper)`, but is {bounds!r}. {_PAIRS}")
+
+
+def warn_of_pairs(bounds: Any, params: PyTree) -> None:
+    """For two parameters, scipy's list of a pair for each can also be read as (lower, upper)."""
+    if not isinstance(bounds, tuple | list) or sum(map(jnp.size, jax.tree.leaves(params))) != 2:
+        return
+    if not all(isinstance(side, tuple | list) and len(side) == 2 for side in bounds):
+        return
+    numbers = [entry for side in bounds for entry in side]
+    # `least_squares` takes a tuple of lists, and the sides for a tuple of parameters are tuples.
+    is_usual = isinstance(bounds, tuple) and isinstance(bounds[0], list | type(params))
+    if is_usual or not all(entry is None or np.isscalar(entry) for entry in numbers):
+        return
+    low, high = np.array(numbers, float).reshape(2, 2).T
+    if not np.any(low >= high) and numbers[1] != numbers[2]:
+        warnings.warn(
+            f"`bounds` is read as lower = {bounds[0]} and upper = {bounds[1]}. If you meant that, "
+            f"give the sides as arrays to silence this. {_PAIRS}",
+            stacklevel=3,
+        )
 
 
 def _as_array(entry: Any) -> Any:
@@ -145,5 +178,5 @@ def _require_order(low: Any, high: Any, where: str) -> None:
     if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
         raise ValueError(
             f"`bounds` are crossed or NaN for {where}: from {low} to {high}. Each lower bound "
-            "must be at most its upper one. Use infinity where there is none."
+            f"must be at most its upper one. Use infinity where there is none. {_PAIRS}"
         )

@@ -61,8 +61,8 @@ def resolve(default_fn: Callable | None, keywords: dict[str, Any], *, strict: bo
             "state, params, value_fn=loss, batch=batch)`, or give `value_fn=loss` to the factory. "
             "`optax.lookahead` and `optax.contrib.sam` pass on no keywords, and need the second."
         )
-    value_fn: Any = keywords.get("value_fn")
-    objective = as_objective(default_fn if value_fn is None else value_fn)
+    value_fn: Any = default_fn if keywords.get("value_fn") is None else keywords["value_fn"]
+    objective = as_objective(value_fn)
     if not isinstance(objective, Sum):
         return Call(objective, [_single(objective, keywords, given, strict)])
     unknown = [name for name in foreign if not takes(objective, name)]

@@ -13,6 +13,7 @@ from krylax._src.curvature import keywords, products
 from krylax._src.curvature.parameters import ParameterSpace, Trainable
 from krylax._src.curvature.problem import Problem, problems
 from krylax._src.curvature.products import CURVATURES
+from krylax._src.linalg import dense
 from krylax._src.linalg.halves import Halves, undivided
 from krylax._src.tree import Operator, PyTree
 
@@ -72,6 +73,7 @@ class LocalModel(Quadratic):
         if "decrease" in prepared:
             self.decrease = problem.decrease_from(point)
         self.gradient_norm = tree.norm(gradient)
+        self.products_at_once = problem.space.products_at_once
         self.may_be_indefinite = products.may_be_indefinite(problem, kind)
         # Errors of entries add in quadrature.
         self.resolution = problem.space.eps * (
@@ -108,6 +110,10 @@ class LocalModel(Quadratic):
         if products.has_halves(problem, self.kind) and not any(t.is_swept for t in problem.terms):
             return products.halves(problem, self.point)
         return undivided(self.product)
+
+    def matrix(self) -> Array:
+        """C itself, at one product a parameter."""
+        return dense.symmetric_matrix(self.product, self.point, self.products_at_once)
 
     def squared_gradients(self) -> PyTree:
         """The examples' squared gradients, reduced as their losses are."""

@@ -8,9 +8,10 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from krylax._src import backend, tree, validation
-from krylax._src.curvature import batches
+from krylax._src.curvature import batches, robust
 from krylax._src.tree import PyTree
 
 
@@ -175,7 +176,12 @@ class LeastSquares(Objective):
     """½ Σ r² with r = `residual_fn(params, batch)`, and curvature JᵀJ.
 
     The residuals may be any pytree. `reduction="mean"` divides by their number. The other
-    keywords are those of `Composite`.
+    keywords are those of `Composite`, and two that mean what they do in scipy's `least_squares`.
+
+    Args:
+        loss: `"huber"`, `"soft_l1"`, `"cauchy"` or `"arctan"` limits the pull of outliers. The
+            objective is then ½ Σ f² ρ(r²/f²), which the methods see as squares of shrunk residuals.
+        f_scale: f, the size of residual at which an outlier begins.
 
     Examples:
         >>> import jax.numpy as jnp, krylax
@@ -185,7 +191,29 @@ class LeastSquares(Objective):
 
     residual_fn: Callable
     reduction: str = dataclasses.field(default="sum", kw_only=True)
+    loss: str = dataclasses.field(default="linear", kw_only=True)
+    f_scale: ArrayLike = dataclasses.field(default=1.0, kw_only=True)
     _function_field = "residual_fn"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        validation.choice("loss", self.loss, ("linear", *robust.LOSSES))
+        validation.in_range("f_scale", self.f_scale, strict=True)
+
+    def run(self, params: PyTree, batch: PyTree, kwargs: dict[str, Any]) -> tuple[PyTree, PyTree]:
+        residuals, aux = super().run(params, batch, kwargs)
+        if self.loss == "linear":
+            return residuals, aux
+
+        def shrunk(r: Array) -> Array:
+            z = self.relative_square(r)
+            # Where the square overflows, the ratio would hide the residual.
+            return r * jnp.where(jnp.isinf(z), z, jnp.sqrt(robust.LOSSES[self.loss].ratio(z)))
+
+        return jax.tree.map(shrunk, _real(residuals, "residual_fn")), aux
+
+    def relative_square(self, residuals: Array) -> Array:
+        return (residuals / tree.scalar(self.f_scale, residuals)) ** 2
 
     def losses(self, outputs: PyTree, batch: PyTree) -> PyTree:
         return jax.tree.map(lambda r: 0.5 * r * r, _real(outputs, "residual_fn"))

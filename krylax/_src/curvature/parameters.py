@@ -11,6 +11,7 @@ import optax
 from krylax._src import tree
 from krylax._src.curvature import box, derivatives
 from krylax._src.curvature.box import Bounds, Box
+from krylax._src.linalg import dense
 from krylax._src.tree import PyTree
 
 Trainable = PyTree | Callable[[PyTree], PyTree] | None
@@ -87,6 +88,7 @@ class ParameterSpace:
             sides = box.leaves(bounds, params, self._flags)
             self.box = Box(*(tree.cast(self._keep(side), self.dtype) for side in sides))
             self.point = self.box.project(self.point)
+        self.products_at_once = dense.COLUMNS_AT_ONCE
         self.stencil = derivatives.centred if self.box is None else self.box.stencil
         self.eps = max(
             float(jnp.finfo(jnp.result_type(leaf)).eps) for leaf in jax.tree.leaves(self._trained)
@@ -168,14 +170,15 @@ def _is_number(leaf: Any) -> bool:
 def as_start(params: PyTree, trainable: Trainable) -> tuple[PyTree, Trainable]:
     """Turns trainable numbers and integer arrays into floating arrays, and settles the mask.
 
-    With no mask, functions, keys and booleans are frozen.
+    16-bit floats become float32, since they cannot hold a minimum. With no mask, functions,
+    keys and booleans are frozen.
     """
 
     def convert(leaf: Any, flag: bool) -> Any:
         if not (flag and _is_number(leaf)) or jnp.iscomplexobj(leaf):
             return leaf
         exact = tree.is_float(leaf) and not jax.typeof(leaf).weak_type
-        return jnp.asarray(leaf, jnp.result_type(leaf if exact else float))
+        return jnp.asarray(leaf, tree.working_dtype(leaf) if exact else jnp.result_type(float))
 
     leaves, structure = jax.tree.flatten(params)
     chosen = list(map(_is_number, leaves)) if trainable is None else flags(params, trainable)

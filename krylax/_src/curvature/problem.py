@@ -12,6 +12,8 @@ from krylax._src.curvature.parameters import ParameterSpace
 from krylax._src.curvature.term import Term
 from krylax._src.tree import PyTree
 
+_ENTRIES_AT_ONCE = 2**22  # of the activations of products that run side by side
+
 
 class Problem:
     """A `Sum` has a term for each of its objectives, and any other loss has one."""
@@ -81,7 +83,11 @@ def problems(
         return jax.tree.leaves((kept, jax.eval_shape(value_and_outputs, space.point)))
 
     # Parameters in float32 may still feed a model that computes in 16 bits.
-    space.eps = max(space.eps, backend.half_precision_eps(problem.value, space.point, saved))
+    narrow_eps, entries = backend.activations(problem.value, space.point, saved)
+    space.eps = max(space.eps, narrow_eps)
+    space.products_at_once = min(
+        max(_ENTRIES_AT_ONCE // max(entries, 1), 1), space.products_at_once
+    )
     others = [part.curvature_batch for part in call.parts]
     if all(batch is None for batch in others):
         return problem, problem

@@ -73,6 +73,34 @@ def operator(problem: Problem, point: PyTree, kind: str | None) -> Operator:
     return lambda vector: tree.add_all(part(vector) for part in parts)
 
 
+def beyond_gauss_newton(problem: Problem, point: PyTree, step: PyTree, kind: str) -> Operator:
+    """`v -> (H - JᵀJ)v` for least squares: the residuals' own curvature, and the regularizer's.
+
+    Each residual's curvature is weighted by its value after `step`, to first order.
+    """
+    space = problem.space
+
+    def of_piece(term: Term, piece: PyTree) -> Operator:
+        own, outputs = term.own(point), functools.partial(_float_outputs, term, piece)
+        residuals = tree.add(outputs(own), term.modes.push(outputs, own)(term.own(step)))
+
+        def weighted(x: PyTree) -> Array:
+            return term.weight * tree.dot(residuals, outputs(x))
+
+        if kind == "hessian":
+            return term.modes.hessian(weighted, own)
+        gradient = term.modes.grad(weighted)
+        return derivatives.finite_difference(gradient, own, space.eps, space.stencil)
+
+    parts = [term.prepare(functools.partial(of_piece, term), True) for term in problem.terms]
+    if problem.is_regularized and kind == "hessian":
+        parts.append(derivatives.hessian(problem.penalty, point))
+    elif problem.is_regularized:
+        pull = jax.grad(problem.penalty)
+        parts.append(derivatives.finite_difference(pull, point, space.eps, space.stencil))
+    return lambda vector: tree.add_all(part(vector) for part in parts)
+
+
 def halves(problem: Problem, point: PyTree) -> Halves:
     """The Gauss-Newton product, cut before its backward pass. No batch may be swept."""
     parts = [_halves_of(term, term.own(point)) for term in problem.terms]

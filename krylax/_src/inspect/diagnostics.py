@@ -14,7 +14,7 @@ from krylax._src import tree, validation
 from krylax._src.curvature.local_model import operator_at
 from krylax._src.linalg import stack
 from krylax._src.linalg.lanczos import lanczos
-from krylax._src.tree import PyTree
+from krylax._src.tree import Operator, PyTree
 
 
 class Eigenpairs(NamedTuple):
@@ -55,6 +55,40 @@ def _signs(seed: int, index: Array, like: PyTree) -> PyTree:
     return tree.random_like(key, like, jax.random.rademacher)
 
 
+def _largest_eigenpairs(
+    product: Operator, like: PyTree, k: int, order: int, key: Array
+) -> tuple[Array, PyTree]:
+    """A Krylov subspace holds one copy of a repeated eigenvalue. So Lanczos runs again from a new
+    start, outside the vectors that it has, until that finds nothing larger."""
+
+    def again(carry: tuple) -> tuple:
+        values, vectors, runs, _ = carry
+        least = jnp.where(runs == 0, 0, values[-1])
+
+        def deflated(vector: PyTree) -> PyTree:
+            outside = stack.remove_span(vector, vectors)
+            image = stack.remove_span(product(outside), vectors)
+            return tree.add_scaled(image, least, tree.subtract(vector, outside))
+
+        start = stack.remove_span(tree.random_like(jax.random.fold_in(key, runs), like), vectors)
+        found = lanczos(deflated, start, order)
+        new, weights = found.eigh()
+        margin = 100 * tree.eps(like) * jnp.max(jnp.abs(new))
+        new, more = new[::-1][:k], stack.combine(weights.T[::-1][:k], found.basis)
+        best = jax.lax.top_k(jnp.concatenate([values, jnp.nan_to_num(new - margin)]), k)[1]
+        kept = jax.tree.map(
+            lambda *both: jnp.concatenate(both)[best], (values, vectors), (new, more)
+        )
+        return *kept, runs + 1, jnp.any(best >= k)
+
+    start = (jnp.full(k, -jnp.inf, tree.working_dtype(like)), stack.zeros(k, like))
+    carry = (*start, jnp.int32(0), jnp.array(True))
+    # A `while_loop` would have no reverse mode.
+    return jax.lax.fori_loop(0, k, lambda _, c: jax.lax.cond(c[3], again, lambda c: c, c), carry)[
+        :2
+    ]
+
+
 def top_eigenpairs(
     value_fn: Callable,
     params: PyTree,
@@ -65,6 +99,8 @@ def top_eigenpairs(
     **kwargs: Any,
 ) -> Eigenpairs:
     """The k largest eigenvalues and their vectors, by `order` steps of Lanczos (4k + 20).
+
+    A repeated eigenvalue comes as often as it occurs. That takes from two to k runs of Lanczos.
 
     Examples:
         >>> import jax.numpy as jnp, krylax
@@ -77,14 +113,13 @@ def top_eigenpairs(
     order = 4 * k + 20 if order is None else validation.static_integer("order", order, k)
     if k > (size := tree.size(space.point)):
         raise ValueError(f"`k` is {k}, but there are only {size} parameters. Ask for fewer.")
-    found = lanczos(product, tree.random_like(jax.random.key(seed), space.point), order)
-    values, vectors = found.eigh()
-    weights = vectors.T[::-1][:k]
-    return Eigenpairs(
-        values[::-1][:k],
-        jax.vmap(space.updates)(stack.combine(weights, found.basis)),
-        found.residual_norm * jnp.abs(weights[:, -1]),
-    )
+    values, vectors = _largest_eigenpairs(product, space.point, k, order, jax.random.key(seed))
+
+    def residual(pair: tuple[Array, PyTree]) -> Array:
+        return tree.norm(tree.add_scaled(product(pair[1]), -pair[0], pair[1]))
+
+    residuals = jax.lax.map(residual, (values, vectors))
+    return Eigenpairs(values, jax.vmap(space.updates)(vectors), residuals)
 
 
 def _average(sample: Callable[[Array], PyTree], num_probes: int) -> Estimated:

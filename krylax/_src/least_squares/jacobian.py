@@ -64,10 +64,12 @@ class TermJacobian:
         modes = self.term.modes
         residuals = functools.partial(self.unweighted_residuals, piece=piece)
         few_rows = jax.eval_shape(residuals, self.point).size < self.columns
+        whole = piece is self.term.batch
+        at_once = self.term.space.products_at_once if whole else dense.COLUMNS_AT_ONCE
         if (few_rows and modes.reverse) or not modes.pushes:
             values, pullback = jax.vjp(residuals, self.point)
-            return dense.images(lambda u: pullback(u)[0], values)
-        return dense.images(modes.push(residuals, self.point), self.point).T
+            return dense.images(lambda u: pullback(u)[0], values, at_once)
+        return dense.images(modes.push(residuals, self.point), self.point, at_once).T
 
     def _of(self, piece: PyTree) -> Array:
         if not self.term.objective.separable:
@@ -122,8 +124,8 @@ class TermJacobian:
 class Jacobian:
     """The terms' Jacobians, one below the other. No term pays for another's derivatives."""
 
-    def __init__(self, problem: Problem, point: PyTree):
-        self.parts = [TermJacobian(term, point) for term in problem.terms]
+    def __init__(self, problem: Problem, point: PyTree, kind: type[TermJacobian] = TermJacobian):
+        self.parts = [kind(term, point) for term in problem.terms]
         self.rows, self.columns = problem.count, tree.size(point)
         self.rows_at_once = max(part.rows_at_once for part in self.parts)
 

@@ -73,7 +73,7 @@ class SketchedSystem(System):
         rows = jnp.concatenate(
             sharding.replicated(list(map(_sketch, jacobian.parts, shares, keys)))
         )
-        super().__init__(model, memory, jnp.sum(rows * rows, axis=0))
+        super().__init__(model, memory, jnp.linalg.norm(rows, axis=0))
         self._rows = rows / self.scale[None, :]
         self._shifted = dense.from_matrix(dense.gram(self._rows.T))
         self._product = products.operator(model.curvature_problem, model.point, model.kind)

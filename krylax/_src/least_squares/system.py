@@ -41,8 +41,7 @@ class System(abc.ABC):
 
     floor: Array
 
-    def __init__(self, model: LocalModel, memory: scaling.ScalingMemory, squared_norms: Array):
-        norms = jnp.sqrt(jnp.abs(squared_norms))
+    def __init__(self, model: LocalModel, memory: scaling.ScalingMemory, norms: Array):
         self.model, self.sound = model, tree.all_finite(norms)
         self.scaling_memory = scaling.update(memory, norms, model.point)
         if memory.column_norms is None:

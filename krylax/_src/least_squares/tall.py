@@ -15,7 +15,7 @@ from krylax._src.least_squares import row_sample
 from krylax._src.least_squares.jacobian import Jacobian
 from krylax._src.least_squares.secants import Coordinates
 from krylax._src.least_squares.system import Factored, System
-from krylax._src.linalg import dense
+from krylax._src.linalg import dense, spectrum
 from krylax._src.linalg.inverse_root import inverse_root
 from krylax._src.preconditioners.scaling import ScalingMemory
 from krylax._src.tree import PyTree, matmul
@@ -77,14 +77,14 @@ class GramSystem(_Tall):
         self, model: LocalModel, jacobian: Jacobian, memory: ScalingMemory, sample_for: Array | None
     ):
         if model.may_be_indefinite:
-            matrix = dense.symmetric_matrix(model.product, model.point)
+            matrix = model.matrix()
         elif model.problem.is_regularized:
             matrix = jacobian.gram() + penalty_matrix(model)
         elif sample_for is not None and row_sample.is_worthwhile(model):
             matrix = row_sample.gram(model, sample_for)
         else:
             matrix = jacobian.gram()
-        super().__init__(model, memory, jnp.diagonal(matrix))
+        super().__init__(model, memory, jnp.sqrt(jnp.abs(jnp.diagonal(matrix))))
         self.matrix = dense.rescaled(matrix, self.scale)
         self._shifted, self._nonlinearity = (
             dense.from_matrix(self.matrix),
@@ -130,7 +130,7 @@ class GramSystem(_Tall):
 
 def regularized_root(root: Array, penalty: Array) -> Array:
     """A root of RᵀR plus the part of a regularizer's Hessian that is not negative."""
-    scale, values, vectors = dense.balanced_eigh(penalty)
+    scale, vectors, values, *_ = spectrum.of_matrix(penalty, tree.eps(penalty))
     rows = jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T * scale[None, :]
     return dense.triangular_root(root, rows)
 
@@ -142,7 +142,7 @@ class RootSystem(_Tall):
         root = jacobian.root()
         if model.problem.is_regularized:
             root = regularized_root(root, penalty_matrix(model))
-        super().__init__(model, memory, jnp.sum(root * root, axis=0))
+        super().__init__(model, memory, spectrum.column_norms(root))
         self._root, self._solver = root / self.scale[None, :], solver
         self._shifted = dense.from_root(self._root, solver)
         self._nonlinearity, self.floor = jacobian.nonlinearity_from(), self._shifted.floor

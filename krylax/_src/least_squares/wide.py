@@ -17,7 +17,7 @@ class WideSystem(System):
 
     def __init__(self, model: LocalModel, jacobian: Jacobian, memory: ScalingMemory, solver: str):
         whole = jacobian.whole()
-        super().__init__(model, memory, jnp.sum(whole * whole, axis=0))
+        super().__init__(model, memory, jnp.linalg.norm(whole, axis=0))
         self._jacobian, self._rows = jacobian, whole / self.scale[None, :]
         self._residuals = jacobian.residuals(model.point)
         if solver == "cholesky":

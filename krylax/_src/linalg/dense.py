@@ -14,7 +14,7 @@ from krylax._src.tree import Operator, PyTree
 
 SOLVERS = ("cholesky", "qr", "svd")
 MAX_MATRIX_SIZE = 2**26
-_COLUMNS_AT_ONCE = 64
+COLUMNS_AT_ONCE = 64
 _MIN_PANEL_WIDTH, _MAX_PANELS = 120, 4
 # Under `vmap` LAPACK is called once for each matrix, and for tiny ones the call is the cost.
 _TINY = 4
@@ -35,7 +35,7 @@ def flatten(vector: PyTree) -> Array:
     return sharding.ravel(vector)[0]
 
 
-def images(operator: Operator, like: PyTree) -> Array:
+def images(operator: Operator, like: PyTree, at_once: int = COLUMNS_AT_ONCE) -> Array:
     """The images of the unit vectors as rows: the transpose of the operator's matrix."""
     flat, unflatten = sharding.ravel(like)
     indices = jnp.arange(flat.size)
@@ -47,13 +47,13 @@ def images(operator: Operator, like: PyTree) -> Array:
     if flat.size == 1:
         return image(indices[0])[None]
     # Whole chunks, because a ragged last one would compile the operator a second time.
-    chunks = -(-flat.size // _COLUMNS_AT_ONCE)
+    chunks = -(-flat.size // at_once)
     padded = jnp.arange(flat.size + -flat.size % chunks).reshape(chunks, -1)
     return jax.lax.map(jax.vmap(image), padded).reshape(padded.size, -1)[: flat.size]
 
 
-def symmetric_matrix(operator: Operator, like: PyTree) -> Array:
-    matrix = images(operator, like)
+def symmetric_matrix(operator: Operator, like: PyTree, at_once: int = COLUMNS_AT_ONCE) -> Array:
+    matrix = images(operator, like, at_once)
     return 0.5 * matrix + 0.5 * matrix.T
 
 
@@ -85,12 +85,6 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues are NaN if the matrix is not finite."""
     values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(matrix), matrix, 0))
     return jnp.where(tree.all_finite(matrix), values, jnp.nan), vectors
-
-
-def balanced_eigh(matrix: Array) -> tuple[Array, Array, Array]:
-    """D from `balance`, and the eigenpairs of D⁻¹AD⁻¹."""
-    scale = balance(matrix)
-    return scale, *eigh(rescaled(matrix, scale))
 
 
 def gram(block: Array) -> Array:

@@ -1,6 +1,6 @@
 """The public faces of conjugate gradients: checked input, sensible defaults, a status."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +12,31 @@ from krylax._src.linalg.cg import BOUNDARIES, solve
 from krylax._src.status import Status, first_status
 from krylax._src.tree import Operator, PyTree
 
+_AGAIN = -1
+
 
 class Solution(NamedTuple):
     """The result of `cg` or `truncated_cg`.
 
     Attributes:
         x: The last iterate, always finite.
-        status: A `Status`: `OK`, `MAX_STEPS`, `NEGATIVE_CURVATURE`, `BOUNDARY` or `NONFINITE`.
+        status: A `Status`: `OK`, `MAX_STEPS`, `NEGATIVE_CURVATURE`, `BOUNDARY`, `NONFINITE`, or
+            `IMPRECISE` if rounding keeps the residual above the tolerance.
         iterations: Iterations done, one product each.
-        residual_norm: ‖b - Ax‖ by recurrence. On the boundary it is that of the next iterate.
+        residual_norm: ‖b - Ax‖, from one more product.
     """
 
     x: PyTree
     status: Array
     iterations: Array
     residual_norm: Array
+
+
+class _Pass(NamedTuple):
+    x: PyTree
+    residual: PyTree
+    iterations: Array
+    status: Array
 
 
 def _solve_checked(
@@ -50,25 +60,36 @@ def _solve_checked(
     def widened(function: Operator) -> Operator:
         return lambda vector: tree.cast_like(function(tree.cast_like(vector, b)), rhs)
 
-    start = tree.zeros_like(rhs) if x0 is None else tree.cast_like(x0, rhs)
-    residual = rhs if x0 is None else tree.subtract(rhs, widened(operator)(start))
-    rtol = tree.scalar(rtol, rhs) * tree.divide(tree.norm(rhs), tree.norm(residual))
-    last, _ = solve(
-        widened(operator),
-        residual,
-        max_iterations=jnp.where(rtol >= 1, 0, max_iterations),
-        rtol=rtol,
-        preconditioner=preconditioner and widened(preconditioner),
-        radius=None if radius is None else tree.scalar(radius, rhs),
-        boundary=boundary,
-    )
-    x = tree.add(start, last.x)
-    finite = tree.all_finite(x)
-    status = first_status(
-        (~finite, Status.NONFINITE), (rtol >= 1, Status.OK), otherwise=last.status
-    )
-    x = tree.cast_like(tree.select(finite, x, tree.zeros_like(x)), b)
-    return Solution(x, status, last.iterations, last.residual_norm)
+    product, target = widened(operator), tree.scalar(rtol, rhs) * tree.norm(rhs)
+    options: dict[str, Any] = {
+        "preconditioner": preconditioner and widened(preconditioner),
+        "radius": None if radius is None else tree.scalar(radius, rhs),
+        "boundary": boundary,
+    }
+
+    def improve(last: _Pass) -> _Pass:
+        """CG's own residual drifts from the true one, so the solve starts again from that."""
+        size, left = tree.norm(last.residual), max_iterations - last.iterations
+        found, _ = solve(product, last.residual, max_iterations=left, rtol=target / size, **options)
+        x = tree.cast_like(tree.cast_like(tree.add(last.x, found.x), b), rhs)
+        residual = tree.subtract(rhs, product(x))
+        status = first_status(
+            (~tree.all_finite(x), Status.NONFINITE),
+            (found.status != Status.OK, found.status),
+            (tree.norm(residual) <= target, Status.OK),
+            ((tree.norm(residual) < 0.5 * size) & (radius is None), _AGAIN),
+            otherwise=Status.IMPRECISE,
+        )
+        return _Pass(x, residual, last.iterations + found.iterations, status)
+
+    x = tree.zeros_like(rhs) if x0 is None else tree.cast_like(x0, rhs)
+    residual = rhs if x0 is None else tree.subtract(rhs, product(x))
+    size = tree.norm(residual)
+    status = first_status(((size <= target) & jnp.isfinite(size), Status.OK), otherwise=_AGAIN)
+    start = _Pass(x, residual, jnp.int32(0), status)
+    last = jax.lax.while_loop(lambda last: last.status == _AGAIN, improve, start)
+    x = tree.cast_like(tree.select(tree.all_finite(last.x), last.x, tree.zeros_like(rhs)), b)
+    return Solution(x, last.status, last.iterations, tree.norm(last.residual))
 
 
 def cg(

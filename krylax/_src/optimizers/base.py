@@ -11,7 +11,8 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from krylax._src import sharding, tree, validation
+from krylax._src import lazy, sharding, tree, validation
+from krylax._src.control import acceptance
 from krylax._src.control.acceptance import Verdict
 from krylax._src.curvature import box, keywords, precision, replicas
 from krylax._src.curvature.box import Bounds
@@ -100,13 +101,18 @@ class Frame:
     guards_memory: bool = False
     first_order: bool = False
     negated_later: bool = False
-    upgrade: Callable[[Any, ParameterSpace], PyTree] = lambda memory, space: memory
+    upgrade: Callable[[Any, ParameterSpace], PyTree] | None = None
 
     def __post_init__(self) -> None:
         validation.choice("curvature", self.curvature, CURVATURES)
         box.check_pair(self.bounds)
         if not callable(self.learning_rate):
             validation.in_range("learning_rate", self.learning_rate)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.pop("reads_value", False):  # `whitened_descent`, pickled by an earlier release
+            state |= {"first_order": True, "upgrade": state["step"].__self__.upgrade}
+        vars(self).update(state)
 
     def init(self, params: PyTree) -> State:
         if params is not None and not jax.tree.leaves(params):
@@ -135,12 +141,15 @@ class Frame:
         )
         # A restored checkpoint may hold NumPy arrays.
         count, old_memory = jax.tree.map(jnp.asarray, (state.count, state.memory))
-        old_memory = self.upgrade(old_memory, space)
+        if self.upgrade is not None:
+            old_memory = self.upgrade(old_memory, space)
         exactly = precision.full() if self.dense else contextlib.nullcontext()
         traced = [leaf for leaf in jax.tree.leaves(params) if not validation.known(leaf)]
         with exactly, sharding.in_mesh_of(traced):
             model = self._model(space, updates, params, extra_args, count)
             outcome = self.step(model, old_memory, tree.scalar(rate, space.point))
+            if isinstance(model, LocalModel) and not self.guards_memory:
+                outcome = _off_singularity(model, outcome, old_memory, rate)
         outcome = self._guarded(model, outcome, old_memory)
         if space.box is not None:
             outcome = _within_bounds(space, params, outcome, old_memory)
@@ -192,6 +201,28 @@ class Frame:
         return outcome._replace(
             verdict=verdict._replace(status=status), memory=memory, step_norm=step_norm
         )
+
+
+def _off_singularity(
+    model: LocalModel, outcome: Outcome, old_memory: PyTree, rate: ArrayLike
+) -> Outcome:
+    """Where only the curvature is not finite, as that of |w|^1.5 at zero, follows the gradient."""
+    if not (model.may_be_indefinite or model.problem.is_regularized):
+        return outcome  # Gauss-Newton curvature has no derivative that the gradient lacks.
+
+    def descend() -> Verdict:
+        length = tree.divide(model.fallback_length, model.gradient_norm)
+        proposal = acceptance.first_order(model, tree.scale(length, model.gradient))
+        return tree.cast_like(
+            acceptance.judge(model, proposal, tree.scalar(rate, length), sufficient=0.5), verdict
+        )
+
+    verdict = outcome.verdict
+    failed = verdict.status == Status.NONFINITE
+    return outcome._replace(
+        verdict=lazy.when(failed, descend, verdict),
+        memory=tree.select(failed, old_memory, tree.cast_like(outcome.memory, old_memory)),
+    )
 
 
 def _within_bounds(

@@ -18,7 +18,7 @@ from krylax._src.curvature.box import Bounds, Box
 from krylax._src.curvature.local_model import LocalModel
 from krylax._src.curvature.parameters import Trainable
 from krylax._src.curvature.replicas import AxisName
-from krylax._src.linalg import dense
+from krylax._src.linalg import dense, spectrum
 from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimizer
 from krylax._src.tree import PyTree
 
@@ -30,12 +30,11 @@ _FADING = 0.5  # of the scale, a step
 def _saddle_free(matrix: Array, gradient: Array, longest: Array) -> Proposal:
     """Newton's step with each eigenvalue replaced by its magnitude."""
     eps = tree.eps(gradient)
-    scale, values, vectors = dense.balanced_eigh(matrix)
-    slopes = -tree.matmul(gradient / scale, vectors)
+    found = spectrum.of_matrix(matrix, eps)
+    values, top, slopes = found.curvatures, found.top, -found.components(gradient)
     # The length, along each eigenvector, of a step as long as `longest`.
-    limits = longest / jax.vmap(tree.norm)(vectors.T / scale[None, :])
-    top = jnp.max(jnp.abs(values))
-    floor = 4 * eps * gradient.size**0.5 * top
+    limits = longest / spectrum.column_norms(found.directions / found.scale[:, None])
+    floor = spectrum.resolution(eps, gradient.size) * top
     lengths = tree.divide(jnp.abs(slopes), jnp.maximum(jnp.abs(values), floor), jnp.inf)
     lengths = jnp.where(values > floor, lengths, jnp.minimum(lengths, limits))
     # In a null space, a slope at the level of rounding is no reason to move.
@@ -46,7 +45,7 @@ def _saddle_free(matrix: Array, gradient: Array, longest: Array) -> Proposal:
     nudge = jnp.where(lengths[0] > 0, least, limits[0])
     lengths = lengths.at[0].set(jnp.where(stuck, nudge, lengths[0]))
     z = jnp.where(slopes < 0, -lengths, lengths)
-    return Proposal(tree.matmul(vectors, z) / scale, tree.dot(slopes, z), tree.dot(values * z, z))
+    return Proposal(found.combined(z), tree.dot(slopes, z), tree.dot(values * z, z))
 
 
 def _shortened(slopes: Array, curvatures: Array, radius: Array) -> Array:
@@ -124,7 +123,7 @@ class _Newton:
     def step(self, model: LocalModel, memory: Any, rate: Array) -> Outcome:
         gradient, unflatten = sharding.ravel(model.gradient)
         dense.require_small(gradient.size, gradient.size, self.max_matrix_size, "`hessian_free()`")
-        matrix = dense.symmetric_matrix(model.product, model.point)
+        matrix = model.matrix()
         if self.trust_region:
             return _step_in_region(model, matrix, memory, rate)
         solve = functools.partial(_saddle_free, longest=model.fallback_length)

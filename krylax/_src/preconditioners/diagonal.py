@@ -104,7 +104,8 @@ def jacobi(*, relative: bool = True) -> Preconditioner:
         return scaling.init("relative" if relative else "more", point)
 
     def update(memory: scaling.ScalingMemory, curvature: Curvature) -> tuple[PyTree, int]:
-        exact = jnp.abs(jnp.diagonal(dense.images(curvature.product, curvature.point)))
+        at_once = getattr(curvature, "products_at_once", dense.COLUMNS_AT_ONCE)
+        exact = jnp.abs(jnp.diagonal(dense.images(curvature.product, curvature.point, at_once)))
         return scaling.update(memory, jnp.sqrt(exact), curvature.point), exact.size
 
     def apply(memory: scaling.ScalingMemory, vector: PyTree, damping: Array) -> PyTree:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from krylax._src import backend, lazy, tree, validation
-from krylax._src.curvature import keywords, parameters
+from krylax._src.curvature import keywords, parameters, products
 from krylax._src.curvature.parameters import ParameterSpace, Trainable
 from krylax._src.curvature.problem import problems
 from krylax._src.solve import lost_digits
@@ -74,15 +74,19 @@ def loss_key(value_fn: Callable, params: PyTree, trainable: Trainable, kwargs: d
             results.append((lazy.split(outputs)[0], losses, objective.penalty(params), weight))
         return results
 
-    def gradient(arrays: list) -> PyTree:
+    def derivatives(arrays: list) -> PyTree:
+        """A custom rule shows only once it is applied, and may itself have a custom rule."""
         params, found = resolved(arrays)
         space = ParameterSpace(params, trainable)
-        return problems(found, space)[0].gradient(space.point)
+        problem = problems(found, space)[0]
+        return problem.gradient(space.point), [
+            products.operator(problem, space.point, kind)(space.point) for kind in (None, "hessian")
+        ]
 
     if (seen := backend.fingerprint(pieces, arrays)) is None:
         return None
     lost_digits.check_constants(seen.constants)
-    rules = backend.fingerprint(gradient, arrays) if seen.has_rules else seen
+    rules = backend.fingerprint(derivatives, arrays) if seen.has_rules else seen
     settings = tuple(
         (type(each), each.reduction, each.separable, each.microbatch_size, each.regularizer is None)
         for each, *_ in resolved(arrays)[1].parts

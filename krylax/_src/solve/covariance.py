@@ -1,6 +1,7 @@
 """The uncertainty of fitted parameters."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,64 +10,52 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from krylax._src import sharding, tree, validation
-from krylax._src.curvature import derivatives, keywords, parameters, precision, products
+from krylax._src import lazy, sharding, tree, validation
+from krylax._src.curvature import (
+    box,
+    derivatives,
+    keywords,
+    parameters,
+    precision,
+    products,
+    robust,
+)
 from krylax._src.curvature.box import Bounds
+from krylax._src.curvature.objectives import Composite, LeastSquares, Objective
 from krylax._src.curvature.parameters import ParameterSpace, Trainable
-from krylax._src.curvature.problem import Problem, problems
+from krylax._src.curvature.problem import Problem
+from krylax._src.curvature.term import Term
 from krylax._src.least_squares.jacobian import Jacobian, TermJacobian
 from krylax._src.least_squares.tall import regularized_root
-from krylax._src.linalg import dense
-from krylax._src.solve import compiled
+from krylax._src.linalg import dense, spectrum
+from krylax._src.linalg.spectrum import Spectrum
+from krylax._src.solve import compiled, residual_unit
+from krylax._src.solve.residual_unit import Posed
 from krylax._src.tree import PyTree, matmul
 
 _INSTEAD = "`krylax.diagnostics` for the spectrum, or `krylax.linalg.cg` on `krylax.curvature`"
+_OWN_REDUCTION = (
+    "`loss_fn` returns one number for all of the outputs, which is taken for their sum. If it is "
+    "their mean, the errors are √n times too large. Return a loss for each example instead."
+)
 
 
-class _Spectrum(NamedTuple):
-    """A curvature matrix as D V diag(roots²) Vᵀ D."""
+class _Reweighted(TermJacobian):
+    """As in scipy, each row counts by the curvature of a robust loss at its residual."""
 
-    scale: Array
-    roots: Array  # NaN where the curvature is negative
-    vectors: Array
-    null: Array  # the directions that have none
-    blur: Array  # how far rounding may have turned those
-
-
-def _of_root(root: Array) -> _Spectrum:
-    """From the SVD of R with unit columns, so that neither squaring nor units cost digits."""
-    scale = dense.usable_scale(jax.vmap(tree.norm)(root.T))
-    balanced, finite = root / scale[None, :], tree.all_finite(root)
-    _, singular, right = jnp.linalg.svd(jnp.where(finite, balanced, 0))
-    floor = 10 * tree.eps(root) * len(root) ** 0.5 * singular[0]
-    null = (singular <= floor) & finite
-    blur = floor / jnp.min(jnp.where(null, jnp.inf, singular))
-    return _Spectrum(scale, jnp.where(finite, singular, jnp.nan), right.T, null, blur)
-
-
-def _of_matrix(matrix: Array, error: float) -> _Spectrum:
-    scale, values, vectors = dense.balanced_eigh(matrix)
-    floor = 10 * error * len(matrix) ** 0.5 * jnp.max(jnp.abs(values))
-    null = jnp.abs(values) <= floor
-    blur = floor / jnp.min(jnp.where(null, jnp.inf, jnp.abs(values)))
-    return _Spectrum(scale, jnp.sqrt(values), vectors, null, blur)
-
-
-def _spectrum(problem: Problem, free: Array) -> _Spectrum:
-    point = problem.space.point
-    if not problem.is_least_squares:
-        exact = all(term.modes.second for term in problem.terms)
-        error = tree.eps(point) ** (1 if exact else 2 / 3)
-        matrix = dense.symmetric_matrix(products.operator(problem, point, "hessian"), point)
-        return _of_matrix(dense.restricted(matrix, free), error)
-    root = Jacobian(problem, point).root()
-    if problem.is_regularized:
-        penalty = dense.symmetric_matrix(derivatives.hessian(problem.penalty, point), point)
-        root = regularized_root(root, penalty)
-    if problem.space.box is not None:
-        held = jnp.diag(jnp.where(free, 0, 1).astype(root.dtype))
-        root = dense.triangular_root(jnp.where(free[None, :], root, 0), held)
-    return _of_root(root)
+    def unweighted_residuals(self, point: PyTree, piece: PyTree) -> Array:
+        term, objective = self.term, self.term.objective
+        if not isinstance(objective, LeastSquares) or objective.loss == "linear":
+            return super().unweighted_residuals(point, piece)
+        here, moved = (
+            dense.flatten(
+                tree.widen(Objective.run(objective, term.space.params(x), piece, term.kwargs)[0])
+            )
+            for x in (self.point, point)
+        )
+        curvature = robust.LOSSES[objective.loss].curvature(objective.relative_square(here))
+        counts = curvature > 0
+        return jnp.where(counts, jnp.sqrt(jnp.where(counts, curvature, 1)), 0) * moved
 
 
 class _Scores(TermJacobian):
@@ -90,44 +79,138 @@ def _score_root(problem: Problem) -> Array:
     return dense.triangular_root(*(_Scores(term, problem.space.point).root() for term in terms))
 
 
+def _curvature(problem: Problem, free: Array) -> tuple[Spectrum, Callable[[Array], Array]]:
+    """The spectrum of the curvature C, which has no derivative, and `B -> BᵀCB`, which has."""
+    point, at_once = problem.space.point, problem.space.products_at_once
+    if not problem.is_least_squares:
+        exact = all(term.modes.second for term in problem.terms)
+        error = tree.eps(point) ** (1 if exact else 2 / 3)
+        product = products.operator(problem, point, "hessian")
+        matrix = dense.restricted(dense.symmetric_matrix(product, point, at_once), free)
+        found = spectrum.of_matrix(jax.lax.stop_gradient(matrix), error)
+        return found, lambda basis: matmul(basis.T, matmul(matrix, basis))
+    root = Jacobian(problem, point, _Reweighted).root()
+    if problem.is_regularized:
+        penalty = dense.symmetric_matrix(derivatives.hessian(problem.penalty, point), point)
+    if problem.space.box is not None:
+        root = jnp.where(free[None, :], root, 0)
+
+    def form(basis: Array) -> Array:
+        gram = dense.gram(matmul(root, basis))
+        return gram + matmul(basis.T, matmul(penalty, basis)) if problem.is_regularized else gram
+
+    whole = (
+        regularized_root(root, dense.restricted(penalty, free)) if problem.is_regularized else root
+    )
+    if problem.space.box is not None:
+        whole = dense.triangular_root(whole, jnp.diag((~free).astype(root.dtype)))
+    return spectrum.of_root(jax.lax.stop_gradient(whole)), form
+
+
+@jax.custom_jvp
+def _inverse_of_identity(matrix: Array) -> Array:
+    """For a matrix whose value is the identity, but whose derivatives are not zero."""
+    return jnp.eye(len(matrix), dtype=matrix.dtype)
+
+
+@_inverse_of_identity.defjvp
+def _inverse_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    inverse = _inverse_of_identity(*primals)
+    return inverse, -matmul(inverse, matmul(tangents[0], inverse))
+
+
+def _observations(term: Term) -> Array:
+    """A residual that is zero and stays zero, as padding or a mask makes it, is no observation."""
+    point = jax.lax.stop_gradient(term.space.point)
+    way = tree.random_like(jax.random.key(0), point)
+
+    def count(piece: PyTree) -> Array:
+        def residuals(x: PyTree) -> Array:
+            return dense.flatten(tree.widen(term.outputs(x, piece)))
+
+        change = term.modes.push(residuals, point)(way)
+        return jnp.sum((residuals(point) != 0) | (change != 0))
+
+    return jnp.where(term.weight > 0, term.reduce(count, weighted=True), 0)
+
+
+class _Estimate(NamedTuple):
+    """The covariance in a form that neither underflows nor overflows."""
+
+    errors: Array
+    correlations: Array
+
+    @property
+    def matrix(self) -> Array:
+        finite = jnp.where(jnp.isinf(self.errors), 0, self.errors)
+        matrix = (finite[:, None] * self.correlations) * finite[None, :]
+        variances = self.errors**2
+        variances = jnp.where((variances == 0) & (self.errors > 0), jnp.nan, variances)
+        return jnp.where(jnp.eye(len(matrix), dtype=bool), variances[None, :], matrix)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Estimator:
     absolute_sigma: bool
     sandwich: bool
 
-    def _variance(self, problem: Problem, fitted: Array) -> Array:
-        """What the inverse curvature is multiplied by."""
+    def _noise(self, posed: Posed, fitted: Array) -> Array:
+        """The root of what the inverse curvature is multiplied by."""
+        problem = posed.problem
         first, point = problem.terms[0], problem.space.point
+        if self.sandwich:
+            return tree.scalar(1, point)
         if problem.is_least_squares and not self.absolute_sigma:
             squares = 2 * tree.add_all(term.value(point) for term in problem.terms)
-            spare = problem.count - fitted.astype(squares.dtype)
-            return jnp.where(spare > 0, squares / spare, jnp.inf)
+            spare = tree.add_all(map(_observations, problem.terms)) - fitted.astype(squares.dtype)
+            return jnp.where(spare > 0, jnp.sqrt(squares / jnp.maximum(spare, 1)), jnp.inf)
         # A likelihood is a sum, so a mean is undone. The terms of a `Sum` count as weighted.
-        return tree.scalar(first.weight / first.factor if len(problem.terms) == 1 else 1, point)
+        undone = first.weight / first.factor if len(problem.terms) == 1 else 1
+        return posed.factor * jnp.sqrt(tree.scalar(undone, point))
 
-    def matrix(self, problem: Problem) -> Array:
+    def estimate(self, posed: Posed) -> _Estimate:
         """For the trainable entries."""
-        point, box = problem.space.point, problem.space.box
-        x = dense.flatten(point)
+        problem, bounds = posed.problem, posed.problem.space.box
+        x = dense.flatten(problem.space.point)
         free = jnp.ones(len(x), bool)
-        if box is not None:
-            free = (x > dense.flatten(box.lower)) & (x < dense.flatten(box.upper))
-        scale, roots, vectors, null, blur = _spectrum(problem, free)
-        half = (
-            jnp.where(null[None, :] | ~free[:, None], 0, vectors / roots[None, :]) / scale[:, None]
+        if bounds is not None:
+            free = (x > dense.flatten(bounds.lower)) & (x < dense.flatten(bounds.upper))
+        found, form = _curvature(problem, free)
+        # C⁻¹ = B (BᵀCB)⁻¹ Bᵀ for any B. This one makes the middle the identity.
+        half = jnp.where(
+            found.resolved[None, :], found.directions / found.curvatures[None, :] ** 0.5, 0
         )
+        half = jnp.where(free[:, None], half, 0) / found.scale[:, None]
+        middle = _inverse_of_identity(form(half))
         if self.sandwich:
-            scores = jnp.where(free[None, :], _score_root(problem), 0)
-            half, variance = matmul(half, matmul(scores, half).T), tree.scalar(1, x)
-        else:
-            variance = self._variance(problem, jnp.sum(free) - jnp.sum(null))
-        in_null_space = jnp.linalg.norm(jnp.where(null[None, :], vectors, 0), axis=1)
-        unknown = free & ((in_null_space > jnp.minimum(blur, 1e-2)) | jnp.isinf(variance))
-        known = free & ~unknown
-        half = half * jnp.sqrt(variance)
-        matrix = jnp.where(known[:, None] & known[None, :], matmul(half, half.T), 0)
-        matrix += jnp.diag(jnp.where(unknown, jnp.inf, 0).astype(x.dtype))
-        return matrix if box is None else jnp.where(box.is_valid, matrix, jnp.nan)
+            spread = matmul(matmul(_score_root(problem), half), middle)
+            middle = matmul(spread.T, spread)
+        sizes = spectrum.column_norms(half.T)
+        units = tree.divide(half, sizes[:, None])
+        products = matmul(units, matmul(middle, units.T))
+        roots = jnp.sqrt(jnp.where(sizes == 0, 1, jnp.diagonal(products)))
+        noise = self._noise(posed, jnp.sum(free) - jnp.sum(~found.resolved))
+        unknown = free & (found.is_undetermined(found.directions) | jnp.isinf(noise))
+        errors = jnp.where(unknown, jnp.inf, sizes * jnp.where(jnp.isinf(noise), 0, noise) * roots)
+        is_minimum = ~jnp.any(found.resolved & ~(found.curvatures > 0))
+        is_minimum &= bounds is None or bounds.is_valid
+        correlations = tree.divide(products, roots[:, None] * roots[None, :])
+        return _Estimate(*(jnp.where(is_minimum, x, jnp.nan) for x in (errors, correlations)))
+
+
+def _warn_of_own_reduction(objective: Callable, params: PyTree, kwargs: dict[str, Any]) -> None:
+    """A sum gives the right errors and a mean does not, and nothing shows which it is."""
+    arrays, join = lazy.split((params, kwargs))
+
+    def look(arrays: list) -> None:
+        params, kwargs = join(arrays)
+        for term, batch, _, own, _ in keywords.resolve(objective, kwargs, strict=True).parts:
+            if isinstance(term, Composite):
+                outputs = term.run(params, batch, own)[0]
+                if tree.size(term.losses(outputs, batch)) == 1 < tree.size(outputs):
+                    warnings.warn(_OWN_REDUCTION, stacklevel=2)
+
+    jax.eval_shape(look, arrays)
 
 
 def _is_counted(leaf: Any) -> bool:
@@ -146,7 +229,7 @@ def _among_all(matrix: Array, params: PyTree, trainable: Trainable) -> Array:
 
 
 def _estimate(
-    finish: Callable[[Array, ParameterSpace], Any],
+    finish: Callable[[_Estimate, ParameterSpace], Any],
     objective: Callable,
     params: PyTree,
     trainable: Trainable,
@@ -160,6 +243,8 @@ def _estimate(
     validation.flags(absolute_sigma=absolute_sigma, sandwich=sandwich)
     if bounds is not None and keywords.takes(objective, "bounds", by_name=True):
         bounds, kwargs = None, {**kwargs, "bounds": bounds}
+    box.warn_of_pairs(bounds, params)
+    _warn_of_own_reduction(objective, params, kwargs)
     estimator = _Estimator(absolute_sigma, sandwich)
     size = tree.size(jax.eval_shape(lambda: ParameterSpace(params, trainable, bounds).point))
     dense.require_small(size, size, max_matrix_size, _INSTEAD)
@@ -167,13 +252,13 @@ def _estimate(
     def estimate(inputs: tuple) -> Any:
         params, kwargs, bounds = inputs
         space = ParameterSpace(params, trainable, bounds)
-        problem = problems(keywords.resolve(objective, kwargs, strict=True), space)[0]
-        if problem.is_least_squares:
-            rows = Jacobian(problem, space.point).rows_at_once
+        posed = residual_unit.in_range(objective, kwargs, space)
+        if posed.problem.is_least_squares:
+            rows = Jacobian(posed.problem, space.point).rows_at_once
             dense.require_small(
                 rows, size, max_matrix_size, f"{_INSTEAD}, declare `separable=True`"
             )
-        return finish(estimator.matrix(problem), space)
+        return finish(estimator.estimate(posed), space)
 
     with precision.full():
         loss = compiled.loss_key(objective, params, trainable, kwargs)
@@ -181,12 +266,12 @@ def _estimate(
         return compiled.call(key, estimate, (params, kwargs, compiled.as_arrays(bounds)))
 
 
-def _whole(matrix: Array, space: ParameterSpace) -> Array:
-    return matrix
+def _whole(estimate: _Estimate, space: ParameterSpace) -> Array:
+    return estimate.matrix
 
 
-def _errors(matrix: Array, space: ParameterSpace) -> PyTree:
-    return sharding.ravel(space.point)[1](jnp.sqrt(jnp.diagonal(matrix)))
+def _errors(estimate: _Estimate, space: ParameterSpace) -> PyTree:
+    return sharding.ravel(space.point)[1](estimate.errors)
 
 
 def covariance(
@@ -203,13 +288,15 @@ def covariance(
     """The covariance of fitted parameters, in the order of `jax.flatten_util.ravel_pytree`.
 
     For `LeastSquares` it is s² (JᵀJ)⁻¹, from a factorization of J, where s² is the residuals'
-    variance. Any other loss is taken for a negative log-likelihood, and it is the inverse Hessian.
+    variance. Residuals that are masked to zero do not count, and a robust `loss` weights J as in
+    scipy. Any other loss is taken for a negative log-likelihood, and it is the inverse Hessian.
     A `Composite` may take the mean, but a plain function must return the sum. It works under `jit`
     and `vmap`.
 
-    An entry that the data do not determine has an infinite variance, and covariances of zero. One
-    that is frozen or on a bound is treated as known: its row is zero, and the others are
-    conditional on it. Where the Hessian has negative curvature, the result is NaN.
+    An entry that the data do not determine in this precision has an infinite variance, and
+    covariances of zero. One that is frozen or on a bound is treated as known: its row is zero, and
+    the others are conditional on it. Where the Hessian has negative curvature, the result is NaN.
+    So is a variance too small for the dtype; `standard_errors` still has its root.
 
     Args:
         objective: The loss that was minimized.

@@ -11,12 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from krylax._src import sharding, tree
+from krylax._src import tree
 from krylax._src.curvature.problem import Problem
-from krylax._src.linalg import cg, dense
-from krylax._src.preconditioners import diagonal
-from krylax._src.solve.survey import DENSE_LIMIT
+from krylax._src.solve import hessian
 from krylax._src.status import Status
 from krylax._src.tree import Operator, PyTree
 
@@ -43,48 +42,57 @@ def _refuse(primals: tuple, tangents: tuple) -> tuple:
     )
 
 
+def _free(problem: Problem, point: PyTree) -> tuple[PyTree, PyTree]:
+    """Which entries are not held on a bound, and the gradient that says so."""
+    if (box := problem.space.box) is None:
+        return None, None
+    fixed = jax.lax.stop_gradient(point)
+    gradient = jax.lax.stop_gradient(problem.gradient(fixed))
+    return box.free(fixed, gradient), gradient
+
+
 def _condition(problem: Problem, point: PyTree) -> PyTree:
     """What vanishes at the minimum. Its Jacobian is symmetric."""
     if (box := problem.space.box) is None:
         return problem.gradient(point)
-    fixed = jax.lax.stop_gradient(point)
-    gradient = jax.lax.stop_gradient(problem.gradient(fixed))
-    free = box.free(fixed, gradient)
+    free, gradient = _free(problem, point)
     held_at = jax.tree.map(lambda g, low, high: jnp.where(g > 0, low, high), gradient, *box)
     on_face = jax.tree.map(jnp.where, free, point, held_at)
     return jax.tree.map(jnp.where, free, problem.gradient(on_face), tree.subtract(point, on_face))
 
 
-def _dense_solve(product: Operator, rhs: PyTree) -> PyTree:
-    """Redundant parameters get the shortest solution."""
-    b, unflatten = sharding.ravel(rhs)
-    scale, values, vectors = dense.balanced_eigh(dense.symmetric_matrix(product, rhs))
-    flat = jnp.abs(values) <= 4 * tree.eps(b) * len(b) ** 0.5 * jnp.max(jnp.abs(values))
-    lengths = jnp.where(flat, 0, tree.matmul(b / scale, vectors) / values)
-    return unflatten(tree.matmul(vectors, lengths) / scale)
+def _tangents(problem: Problem, minimum: PyTree, linear: Operator, rhs: tuple) -> tuple:
+    """H⁻¹b twice: for the value, and for the parameters.
 
+    The value does not depend on a direction that H leaves unresolved. Parameters that do get NaN.
+    """
+    free = _free(problem, minimum)[0]
+    system = hessian.at(problem, minimum, free, min(10 * tree.size(minimum), 2**30))
 
-def _iterative_solve(product: Operator, rhs: PyTree) -> PyTree:
-    typical = dense.usable_scale(diagonal.by_leaf(product, rhs))
-    solved, _ = cg.solve(
-        product,
-        rhs,
-        max_iterations=min(10 * tree.size(rhs), 2**30),
-        rtol=tree.eps(rhs) ** 0.75,
-        preconditioner=functools.partial(tree.leafwise, jnp.min(typical) / typical),
-    )
-    converged = solved.residual_norm <= tree.eps(rhs) ** (1 / 3) * tree.norm(rhs)
-    return tree.scale(jnp.where(converged, 1, jnp.nan), solved.x)
-
-
-def _solve(product: Operator, rhs: PyTree) -> PyTree:
-    method = _dense_solve if tree.size(rhs) <= DENSE_LIMIT else _iterative_solve
-
-    def solve(product: Operator, b: PyTree) -> PyTree:
+    def answer(b: PyTree, is_unknown: Callable[[Array], PyTree]) -> PyTree:
+        x, _, is_determined = system.solve(b if free is None else tree.masked(free, b))
+        x = jax.tree.map(lambda x, lost: jnp.where(lost, jnp.nan, x), x, is_unknown(is_determined))
+        x = x if free is None else jax.tree.map(jnp.where, free, x, b)
         # A run that is left out of a sum must not poison it, even if its Hessian is not finite.
-        return tree.select(tree.max_abs(b) == 0, b, method(product, b))
+        return tree.select(tree.max_abs(b) == 0, b, x)
 
-    return jax.lax.custom_linear_solve(product, rhs, solve, symmetric=True)
+    def everywhere(flag: ArrayLike) -> PyTree:
+        return jax.tree.map(lambda _: flag, minimum)
+
+    def leniently(_: Operator, b: PyTree) -> PyTree:
+        return answer(b, lambda _: everywhere(False))
+
+    def forwards(_: Operator, b: PyTree) -> PyTree:
+        return answer(b, system.undetermined)
+
+    def backwards(_: Operator, b: PyTree) -> PyTree:
+        return answer(b, lambda is_determined: everywhere(~is_determined))
+
+    def product(vector: PyTree) -> PyTree:
+        return linear((vector, vector))[0]
+
+    solve = functools.partial(jax.lax.custom_linear_solve, product, rhs[0], symmetric=True)
+    return solve(leniently), tree.add(solve(forwards, backwards), rhs[1])
 
 
 @jax.custom_jvp
@@ -101,6 +109,20 @@ def _poison(primals: tuple, tangents: tuple) -> tuple:
     return primals[0], jax.lax.custom_linear_solve(lambda x: x, tangents[0], solve, symmetric=True)
 
 
+def _at_minimum(problem: Problem, minimum: PyTree) -> tuple[PyTree, PyTree]:
+    """Two copies of the minimum, with the derivatives of `_tangents`."""
+    if any(term.modes.second != "forward" for term in problem.terms):
+        anchor = _refusing_derivatives(problem.value(problem.space.point))
+        refusing = jax.tree.map(lambda x: _with_derivative_of(x, anchor * x), minimum)
+        return refusing, refusing
+    return jax.lax.custom_root(
+        lambda pair: (_condition(problem, pair[0]), tree.subtract(pair[1], pair[0])),
+        (minimum, minimum),
+        lambda _, pair: pair,
+        functools.partial(_tangents, problem, minimum),
+    )
+
+
 def differentiable(problem: Problem, search: Callable[[], tuple]) -> tuple:
     """`search()`, which gives (point, value, status, the rest), with derivatives for the first two.
 
@@ -114,11 +136,11 @@ def differentiable(problem: Problem, search: Callable[[], tuple]) -> tuple:
         # `custom_root` gives its auxiliary results tangents, which integers cannot have.
         return point, tree.cast(others, problem.space.dtype)
 
-    condition = functools.partial(_condition, problem)
-    if any(term.modes.second != "forward" for term in problem.terms):
-        anchor = _refusing_derivatives(problem.value(problem.space.point))
-        condition = functools.partial(tree.scale, anchor)
-    point, others = jax.lax.custom_root(condition, problem.space.point, solve, _solve, has_aux=True)
+    point, others = jax.lax.custom_root(
+        lambda x: x, problem.space.point, solve, lambda _, b: b, has_aux=True
+    )
     value, status, rest = jax.tree.map(jnp.astype, jax.lax.stop_gradient(others), shapes[-1])
-    point = _unless_failed(point, (status == Status.OK).astype(value.dtype))
-    return point, _with_derivative_of(value, problem.value(point)), status, rest
+    for_value, point = _unless_failed(
+        _at_minimum(problem, point), (status == Status.OK).astype(value.dtype)
+    )
+    return point, _with_derivative_of(value, problem.value(for_value)), status, rest

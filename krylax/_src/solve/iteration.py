@@ -11,7 +11,6 @@ from jax import Array
 from krylax._src import lazy, tree
 from krylax._src.curvature.problem import Problem
 from krylax._src.solve import stationarity, survey
-from krylax._src.solve.progress import ProgressBar
 from krylax._src.solve.stationarity import Place
 from krylax._src.solve.survey import Flatness, Tolerance
 from krylax._src.status import Status, find_info, first_status
@@ -21,10 +20,11 @@ _RUNNING = -1
 _SETTLED = 3  # steps without a new lowest loss, after which the point is examined
 _PATIENCE = 100  # such steps, after which the run has stalled
 _PATIENCE_OF_OTHERS = 1000  # Adam and momentum wander for long.
-_ESCAPES = [sign * 8.0**-power for power in range(8) for sign in (1, -1)]  # of a long step
+_RETREAT = 0.1  # of a step that ended on a bound where the slope is infinite
 _LEAP_EVERY = 64  # steps
 _LEAPS = [0.0, *(2.0 ** (power / 2) for power in range(-2, 21))]  # times the way that those took
 
+Show = Callable[[Array, Array], None]  # takes the steps so far, and the loss
 Update = Callable[[Place, PyTree], tuple[PyTree, PyTree]]
 
 
@@ -63,8 +63,21 @@ class _Examined(NamedTuple):
     flatness: Flatness
 
 
-def _evaluate(problem: Problem, point: PyTree) -> Place:
-    return Place(point, *problem.value_and_gradient(point))
+def _evaluate(problem: Problem, point: PyTree, origin: PyTree) -> Place:
+    """If the gradient is not finite, entries on a bound go back a little, towards `origin`."""
+    if (box := problem.space.box) is None:
+        return Place(point, *problem.value_and_gradient(point))
+
+    def retreated(x: Array, before: Array, low: Array, high: Array) -> Array:
+        return jnp.where((x <= low) | (x >= high), x + _RETREAT * (before - x), x)
+
+    def attempt(carry: tuple[Place, Array]) -> tuple[Place, Array]:
+        at = tree.select(carry[1] == 0, point, jax.tree.map(retreated, point, origin, *box))
+        place = Place(at, *problem.value_and_gradient(at))
+        return place, carry[1] + jnp.where(tree.all_finite(place.gradient), 2, 1)
+
+    blank = Place(point, tree.scalar(0, point), tree.zeros_like(point))
+    return jax.lax.while_loop(lambda carry: carry[1] < 2, attempt, (blank, jnp.int32(0)))[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,8 +86,9 @@ class _Loop:
     update: Update
     tolerance: Tolerance
     max_steps: int
-    bar: ProgressBar | None
+    show: Show | None
     leaves_saddles: bool
+    pause_at: Array | None
 
     def _is_negligible(self, step: PyTree, point: PyTree) -> Array:
         rtol, atol = self.tolerance.rtol, self.tolerance.atol
@@ -115,7 +129,7 @@ class _Loop:
     def advance(self, run: _Run) -> _Run:
         step, state = self.update(run.now, run.state)
         point, landmark = self._leapt(run, self.problem.space.moved(run.now.point, step))
-        new = _evaluate(self.problem, point)
+        new = _evaluate(self.problem, point, run.now.point)
         broken = ~tree.all_finite(new)
         for info in find_info(state):
             broken |= info.status == Status.NONFINITE
@@ -123,8 +137,8 @@ class _Loop:
         steps, stale = run.steps + 1, jnp.where(better, 0, run.stale + 1)
         settled = self._is_negligible(step, new.point) | (stale >= _SETTLED)
         fall = self.tolerance.first_value - new.value
-        if self.bar:
-            self.bar.show(steps, new.value)
+        if self.show:
+            self.show(steps, new.value)
         return run._replace(
             now=tree.select(broken, run.now, new),
             state=state,
@@ -151,8 +165,9 @@ class _Loop:
         If none is, bounds may be in the way, and the point gets one more examination.
         """
         problem, running = self.problem, jnp.int32(_RUNNING)
-        length = self._lowest_multiple(run.now.point, downhill, _ESCAPES)
-        new = _evaluate(problem, problem.space.moved(run.now.point, tree.scale(length, downhill)))
+        length = self._lowest_multiple(run.now.point, downhill, stationarity.ESCAPES)
+        point = problem.space.moved(run.now.point, tree.scale(length, downhill))
+        new = _evaluate(problem, point, run.now.point)
         left = run._replace(
             now=new,
             best_point=new.point,
@@ -166,11 +181,18 @@ class _Loop:
             run = run._replace(status=status, due=jnp.array(True), cornered=jnp.array(True))
         return tree.select((new.value < run.best_value) & tree.all_finite(new), left, run)
 
+    def goes_on(self, run: _Run) -> Array:
+        return (run.status == _RUNNING) & (self.pause_at is None or run.steps < self.pause_at)
+
     def advance_and_examine(self, last: _Examined) -> _Examined:
         # Two loops, so that under `vmap` the costly examination waits until all runs want it.
-        run = jax.lax.while_loop(
-            lambda run: (run.status == _RUNNING) & ~run.due, self.advance, last.run
-        )
+        run = jax.lax.while_loop(lambda run: self.goes_on(run) & ~run.due, self.advance, last.run)
+        if self.pause_at is None:
+            return self._examined(run)
+        is_paused = (run.status == _RUNNING) & ~run.due
+        return jax.lax.cond(is_paused, lambda: last._replace(run=run), lambda: self._examined(run))
+
+    def _examined(self, run: _Run) -> _Examined:
         settled = run.stale >= _SETTLED
         found = stationarity.examine(self.problem, run.now, self.tolerance, settled, run.cornered)
         stationary = found.stationary & jnp.isfinite(run.now.value)
@@ -179,6 +201,7 @@ class _Loop:
         status = first_status(
             (stationary & ~found.curves_down, Status.OK),
             (stationary & stuck, Status.SADDLE),
+            (stuck & found.exhausted & (run.status == _RUNNING) & ~run.cornered, Status.STALLED),
             otherwise=run.status,
         )
         later = run.steps + jnp.maximum(run.steps // 8, 1)
@@ -192,25 +215,34 @@ class _Loop:
         return _Examined(run, found.noise, found.flatness)
 
 
-def iterate(
-    problem: Problem,
-    update: Update,
-    state: PyTree,
-    *,
-    max_steps: int,
-    rtol: Array,
-    atol: Array,
-    bar: ProgressBar | None,
-    history: bool,
-    leaves_saddles: bool,
-    leaps: bool,
-) -> Ending:
-    space, first, zero = problem.space, _evaluate(problem, problem.space.point), jnp.int32(0)
-    tolerance = Tolerance(rtol, atol, first.point, first.value)
-    loop = _Loop(problem, update, tolerance, max_steps, bar, leaves_saddles)
-    values = (
-        jnp.full(max_steps + 1, jnp.nan, space.dtype).at[0].set(first.value) if history else None
-    )
+class Progress(NamedTuple):
+    """All that is needed to go on with a run."""
+
+    first: Place
+    last: _Examined
+
+    @property
+    def steps(self) -> Array:
+        return self.last.run.steps
+
+    @property
+    def is_running(self) -> Array:
+        return self.last.run.status == _RUNNING
+
+    @property
+    def ending(self) -> Ending:
+        run, noise, flatness = self.last
+        best = run.now._replace(point=run.best_point, value=run.best_value)
+        place = tree.select(run.status == Status.OK, run.now, best)
+        return Ending(
+            place, run.status, run.steps, run.history, self.first, run.first_fall, noise, flatness
+        )
+
+
+def begin(problem: Problem, state: PyTree, *, history_size: int | None, leaps: bool) -> Progress:
+    space, zero = problem.space, jnp.int32(0)
+    first = _evaluate(problem, space.point, space.box and space.box.inwards(space.point))
+    values = history_size and jnp.full(history_size, jnp.nan, space.dtype).at[0].set(first.value)
     run = _Run(
         first,
         state,
@@ -228,12 +260,29 @@ def iterate(
             (~jnp.isfinite(first.value), Status.NONFINITE),
             otherwise=_RUNNING,
         ),
-        history=values,
+        history=values,  # type: ignore[arg-type]
     )
-    start = _Examined(run, jnp.zeros_like(first.value), survey.no_flatness(first.point))
-    run, noise, flatness = jax.lax.while_loop(
-        lambda last: last.run.status == _RUNNING, loop.advance_and_examine, start
+    return Progress(
+        first, _Examined(run, jnp.zeros_like(first.value), survey.no_flatness(first.point))
     )
-    best = run.now._replace(point=run.best_point, value=run.best_value)
-    place = tree.select(run.status == Status.OK, run.now, best)
-    return Ending(place, run.status, run.steps, run.history, first, run.first_fall, noise, flatness)
+
+
+def iterate(
+    problem: Problem,
+    update: Update,
+    progress: Progress,
+    *,
+    pause_at: Array | None,
+    max_steps: int,
+    rtol: Array,
+    atol: Array,
+    show: Show | None,
+    leaves_saddles: bool,
+) -> Progress:
+    """Goes on to the end, or until it has taken `pause_at` steps. A pause changes no result."""
+    tolerance = Tolerance(rtol, atol, progress.first.point, progress.first.value)
+    loop = _Loop(problem, update, tolerance, max_steps, show, leaves_saddles, pause_at)
+    last = jax.lax.while_loop(
+        lambda last: loop.goes_on(last.run), loop.advance_and_examine, progress.last
+    )
+    return progress._replace(last=last)

@@ -1,28 +1,41 @@
 """Running an optimizer to convergence on a loss that does not change."""
 
 import dataclasses
+import time
 import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, Literal, NamedTuple, overload
 
 import jax
+import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
 
 from krylax._src import tree, validation
-from krylax._src.curvature import keywords, parameters, precision
+from krylax._src.curvature import box, keywords, parameters, precision
 from krylax._src.curvature.box import Bounds
 from krylax._src.curvature.parameters import ParameterSpace, Trainable
-from krylax._src.curvature.problem import Problem, problems
+from krylax._src.curvature.problem import Problem
 from krylax._src.optimizers.base import Bounded, Frame, find_frame
-from krylax._src.solve import compiled, defaults, implicit, iteration, lost_digits, review
-from krylax._src.solve.iteration import Ending
+from krylax._src.solve import (
+    compiled,
+    defaults,
+    implicit,
+    iteration,
+    lost_digits,
+    residual_unit,
+    review,
+)
+from krylax._src.solve.iteration import Ending, Progress
 from krylax._src.solve.progress import ProgressBar
+from krylax._src.solve.residual_unit import Posed
 from krylax._src.solve.result import Result, ResultWithHistory
 from krylax._src.solve.stationarity import Place
 from krylax._src.status import Status, find_info
 from krylax._src.tree import PyTree
+
+_FIRST_STRETCH, _STRETCH_SECONDS = 8, 0.5  # in steps, and how long each later one should take
 
 
 class _NotGiven:
@@ -52,18 +65,31 @@ class _Solver:
     bar: ProgressBar | None
     history: bool
 
-    def _problem(self, inputs: _Inputs) -> Problem:
+    def _posed(self, inputs: _Inputs) -> Posed:
         space = ParameterSpace(inputs.params, self.trainable, inputs.bounds)
-        return problems(keywords.resolve(self.value_fn, inputs.kwargs, strict=True), space)[0]
+        return residual_unit.in_range(self.value_fn, inputs.kwargs, space)
 
-    def _search(self, problem: Problem, inputs: _Inputs) -> Ending:
+    def _chosen(self, problem: Problem) -> optax.GradientTransformationExtraArgs:
+        return optax.with_extra_args_support(self.optimizer or defaults.pick(problem))
+
+    def _begin(self, problem: Problem) -> Progress:
         space = problem.space
-        chosen = optax.with_extra_args_support(self.optimizer or defaults.pick(problem))
-        # The optimizer sees only the trainable leaves, and a loss of those.
-        state = chosen.init(space.trained(space.point))
+        return iteration.begin(
+            problem,
+            # The optimizer sees only the trainable leaves, and a loss of those.
+            self._chosen(problem).init(space.trained(space.point)),
+            history_size=self.max_steps + 1 if self.history else None,
+            leaps=self.optimizer is None and problem.has_plain_term and space.box is None,
+        )
+
+    def _search(
+        self, posed: Posed, inputs: _Inputs, progress: Progress, pause_at: Array | None = None
+    ) -> Progress:
+        problem, space, bar = posed.problem, posed.problem.space, self.bar
+        chosen = self._chosen(problem)
         extra: dict[str, Any] = {"value_fn": problem.value}
-        if find_info(state):
-            loss = keywords.as_objective(self.value_fn).reparametrized(space.close_over_frozen)
+        if find_info(progress):
+            loss = keywords.as_objective(posed.loss).reparametrized(space.close_over_frozen)
             bounded = loss if space.box is None else Bounded(loss, space.box)
             extra = {**inputs.kwargs, "value_fn": bounded}
 
@@ -78,41 +104,66 @@ class _Solver:
         return iteration.iterate(
             problem,
             update,
-            state,
+            progress,
+            pause_at=pause_at,
             max_steps=self.max_steps,
             rtol=tree.scalar(rtol, space.point),
             atol=tree.scalar(inputs.atol, space.point),
-            bar=self.bar,
-            history=self.history,
+            show=(lambda steps, value: bar.show(steps, posed.restored(value))) if bar else None,
             leaves_saddles=self.optimizer is None and defaults.stops_at_saddles(problem),
-            leaps=self.optimizer is None and problem.has_plain_term and space.box is None,
         )
 
     def _whole(self, inputs: _Inputs) -> tuple:
-        problem = self._problem(inputs)
+        posed = self._posed(inputs)
 
         def search() -> tuple:
-            ending = self._search(problem, inputs)
-            status = review.reviewed(problem, ending)
+            ending = self._search(posed, inputs, self._begin(posed.problem)).ending
+            status = posed.checked(review.reviewed(posed.problem, ending), ending.place.value)
             return ending.place.point, ending.place.value, status, (ending.steps, ending.history)
 
-        return implicit.differentiable(problem, search)
+        point, value, status, (steps, history) = implicit.differentiable(posed.problem, search)
+        return point, *posed.restored((value, history)), status, steps
 
     def _in_stages(self, inputs: _Inputs, key: Hashable) -> tuple:
-        """For a call that nothing can differentiate. Most endings need no review compiled."""
+        """For a call that nothing can differentiate. Most endings need no review compiled.
 
-        def search(inputs: _Inputs) -> tuple[Ending, Array]:
-            ending = self._search(self._problem(inputs), inputs)
-            return ending, review.is_doubtful(ending)
+        The run returns to the host now and then. On one core, XLA frees the scratch memory of a
+        loop's matrix products only once the program has ended.
+        """
+
+        def begin(inputs: _Inputs) -> Progress:
+            return self._begin(self._posed(inputs).problem)
+
+        def search(inputs: _Inputs, progress: Progress, pause_at: Array) -> tuple:
+            progress = self._search(posed := self._posed(inputs), inputs, progress, pause_at)
+            ending = progress.ending
+            ending = ending._replace(status=posed.checked(ending.status, ending.place.value))
+            values = posed.restored((ending.place.value, ending.history))
+            return progress, progress.is_running, ending, values, review.is_doubtful(ending)
 
         def look_again(inputs: _Inputs, ending: Ending) -> Array:
-            return review.reviewed(self._problem(inputs), ending)
+            return review.reviewed(self._posed(inputs).problem, ending)
 
-        ending, doubtful = compiled.call((key, self.max_steps, self.history), search, inputs)
+        settings = (key, self.max_steps, self.history)
+        progress = compiled.call((*settings, "begin"), begin, inputs)
+        is_eager = validation.known(progress.steps)
+        pause_at, stretch = 0, _FIRST_STRETCH if is_eager else self.max_steps
+        while True:
+            pause_at, began = (
+                min(pause_at + stretch, self.max_steps, 2**31 - 1),
+                time.perf_counter(),
+            )
+            progress, is_running, ending, values, doubtful = compiled.call(
+                settings, search, inputs, progress, np.int32(pause_at)
+            )
+            if not (is_eager and is_running):
+                break
+            pace = _STRETCH_SECONDS / (time.perf_counter() - began)
+            stretch = max(int(stretch * min(pace, _FIRST_STRETCH)), 1)
         status = ending.status
         if not validation.known(doubtful) or doubtful:
             status = compiled.call((key, self.history, "review"), look_again, inputs, ending)
-        return ending.place.point, ending.place.value, status, (ending.steps, ending.history)
+        return ending.place.point, *values, status, ending.steps
 
     def _key(self, inputs: _Inputs) -> Hashable:
         options = jax.tree.leaves((inputs.bounds, inputs.rtol, inputs.atol))
@@ -127,7 +178,7 @@ class _Solver:
             found = (
                 self._in_stages(inputs, key) if key else compiled.call(None, self._whole, inputs)
             )
-        point, value, status, (steps, history) = found
+        point, value, history, status, steps = found
         if self.bar:
             self.bar.show(steps, value, last=True)
         params = ParameterSpace(inputs.params, self.trainable).params(point)
@@ -218,8 +269,8 @@ def minimize(
     Args:
         value_fn: A scalar function of the parameters, or an objective. JAX must be able to
             differentiate it once, in either mode.
-        params: The start. Python numbers and integer arrays become floats. Functions, keys and
-            booleans are left as they are.
+        params: The start. Python numbers and integer arrays become floats, and 16-bit floats
+            become float32. Functions, keys and booleans are left as they are.
         optimizer: Any of krylax or optax. By default `levenberg_marquardt` for least squares
             that is separable or has a side of at most 3,000, `newton` for a plain function of at
             most 100 parameters, and otherwise `krylov_dogleg`.
@@ -258,6 +309,7 @@ def minimize(
     if trainable is None and frame is not None:
         trainable = frame.trainable
     params, trainable = parameters.as_start(params, trainable)
+    box.warn_of_pairs(bounds, params)
     # While the bounds are still known, bad ones can raise an error.
     jax.eval_shape(lambda: ParameterSpace(params, trainable, bounds).point)
     lost_digits.check_keywords(kwargs)

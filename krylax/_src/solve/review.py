@@ -13,13 +13,14 @@ from jax import Array
 from krylax._src import lazy, sharding, tree
 from krylax._src.curvature.problem import Problem
 from krylax._src.linalg import dense, stack
+from krylax._src.solve.hessian import SHORT
 from krylax._src.solve.iteration import Ending
-from krylax._src.solve.survey import SHORT
 from krylax._src.status import Status, first_status
 from krylax._src.tree import PyTree
 
 _DISTANCES = (1 / 64, 1 / 8, 1, 1e2, 1e6)  # times a parameter's size
 _MOST_SUSPECTS = 32
+_KEPT_EFFECT = 1e-3  # of the first
 _FAR = 1e6  # times the start
 
 
@@ -45,22 +46,33 @@ def _is_unbounded(problem: Problem, ending: Ending) -> Array:
     return failed & (end.value < abyss)
 
 
+def _effects(ending: Ending) -> tuple[Array, Array, Array]:
+    """Each entry's size, and how far that much would change the loss: at the start, and now."""
+    x, start = dense.flatten(ending.place.point), dense.flatten(ending.first.point)
+    size = jnp.maximum(jnp.abs(x), jnp.abs(x - start))
+    first = jnp.abs(dense.flatten(ending.first.gradient)) * size
+    return size, first, (dense.flatten(ending.flatness.root_diagonal) * size) ** 2
+
+
 def _suspects(ending: Ending) -> Array:
     """The entries that once had an effect, and whose curvature is now next to nothing."""
-    x, start = dense.flatten(ending.place.point), dense.flatten(ending.first.point)
-    eps, size = tree.eps(x), jnp.maximum(jnp.abs(x), jnp.abs(x - start))
-    first_effect = jnp.abs(dense.flatten(ending.first.gradient)) * size
-    had_effect = (jnp.abs(x - start) > eps**0.5 * size) | (
-        first_effect > 10 * eps * jnp.abs(ending.first.value)
-    )
-    effect = (dense.flatten(ending.flatness.diagonal) * size) * size
-    return had_effect & (effect * eps**0.5 <= ending.noise)
+    moved = jnp.abs(dense.flatten(ending.place.point) - dense.flatten(ending.first.point))
+    eps, (size, first, now) = tree.eps(moved), _effects(ending)
+    had_effect = (moved > eps**0.5 * size) | (first > 10 * eps * jnp.abs(ending.first.value))
+    return had_effect & (now * eps**0.5 <= ending.noise)
+
+
+def _underflows(ending: Ending) -> Array:
+    """Whether the loss had a slope, but never a size at which its changes could be seen."""
+    first, limits = ending.first, jnp.finfo(ending.first.value.dtype)
+    sizes = (first.value, ending.place.value, tree.multiply(first.gradient, first.point))
+    return (tree.max_abs(sizes) < limits.tiny / limits.eps) & (tree.max_abs(first.gradient) > 0)
 
 
 def is_doubtful(ending: Ending) -> Array:
     """Whether `reviewed` could change the status."""
     flat = tree.max_abs(ending.flatness.directions) > 0
-    return (ending.status != Status.OK) | flat | jnp.any(_suspects(ending))
+    return (ending.status != Status.OK) | flat | jnp.any(_suspects(ending)) | _underflows(ending)
 
 
 class _Valley(NamedTuple):
@@ -120,7 +132,7 @@ def _strides(ending: Ending) -> Array:
     way = jnp.sign(jnp.where(x != start, x - start, -dense.flatten(ending.first.gradient)))
     size = jnp.maximum(jnp.abs(x), jnp.abs(x - start))
     # An entry that only happens to be near zero has no size, but its curvature gives it one.
-    telling = 100 * tree.divide(ending.noise**0.5, dense.flatten(ending.flatness.diagonal) ** 0.5)
+    telling = 100 * tree.divide(ending.noise**0.5, dense.flatten(ending.flatness.root_diagonal))
     return way[None] * jnp.stack([*(share * size for share in _DISTANCES), telling])
 
 
@@ -149,7 +161,13 @@ def _is_degenerate(problem: Problem, ending: Ending) -> Array:
     (x, unflatten), box = sharding.ravel(ending.place.point), problem.space.box
     base, on_bound = _released(problem, ending)
     suspects, is_nudged = _suspects(ending) & ~on_bound, jnp.any(base != x)
-    valleys, strides = _valleys(ending, suspects), _strides(ending)
+    strides = _strides(ending)
+    if box is not None:
+        # A bound cuts these strides short, so the curvature must show that an effect was lost.
+        _, first, now = _effects(ending)
+        is_cut_short = dense.flatten(box.project(unflatten(x + strides[-1]))) != x + strides[-1]
+        suspects &= ~is_cut_short | (now <= _KEPT_EFFECT * first)
+    valleys = _valleys(ending, suspects)
     count = len(valleys.back)
     chosen = jax.lax.top_k(suspects.astype(x.dtype), min(len(x), _MOST_SUSPECTS))[1]
 
@@ -188,6 +206,7 @@ def reviewed(problem: Problem, ending: Ending) -> Array:
         at_rest & is_doubtful(ending), lambda: _is_degenerate(problem, ending), jnp.array(False)
     )
     return first_status(
+        (at_rest & _underflows(ending), Status.IMPRECISE),
         (_is_unbounded(problem, ending), Status.UNBOUNDED),
         (degenerate, Status.DEGENERATE),
         otherwise=ending.status,

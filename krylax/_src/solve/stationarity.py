@@ -8,12 +8,13 @@ from jax import Array
 
 from krylax._src import tree
 from krylax._src.curvature.problem import Problem
-from krylax._src.solve.survey import SHORT, Flatness, Survey, Tolerance, survey
+from krylax._src.solve.hessian import SHORT
+from krylax._src.solve.survey import MARGIN, Flatness, Survey, Tolerance, survey
 from krylax._src.tree import PyTree
 
-_MARGIN = 10  # between the rounding error that we estimate and the one that we allow
 _COARSEST = 2.0**-7  # the rounding of bfloat16, which TPUs apply to matrix products by default
 _SHARES = (1 / 8, 1 / 64)  # of the Newton step
+ESCAPES = [sign * 8.0**-power for power in range(8) for sign in (1, -1)]  # of a long step
 
 
 class Place(NamedTuple):
@@ -24,10 +25,24 @@ class Place(NamedTuple):
 
 class Diagnosis(NamedTuple):
     stationary: Array
+    exhausted: Array  # whether the model promises no measurable decrease, however far
     curves_down: Array
     downhill: PyTree  # a long step of either sign, along which it does
     noise: Array  # the least change in the loss that is not rounding error
     flatness: Flatness
+
+
+def _predicted(gain: Array) -> Array:
+    return jnp.asarray([share * (2 - share) for share in _SHARES], gain.dtype) * gain
+
+
+def _is_measured(falls: Array, gain: Array, rounding: Array) -> Array:
+    """Whether the loss falls just as predicted, so that the gain is no rounding error after all.
+
+    Just off the floor of a stiff valley, the estimate of that error is far too large.
+    """
+    predicted = _predicted(gain)
+    return jnp.any((predicted > MARGIN * rounding) & (jnp.abs(falls - predicted) < 0.3 * predicted))
 
 
 def _is_rough(falls: Array, gain: Array) -> Array:
@@ -36,23 +51,35 @@ def _is_rough(falls: Array, gain: Array) -> Array:
     A smooth loss falls as predicted. At a kink, or with a wrong derivative, it is off by the same
     factor at each length.
     """
-    predicted = jnp.asarray([share * (2 - share) for share in _SHARES], gain.dtype) * gain
-    longer, shorter = tree.divide(falls, predicted)
+    longer, shorter = tree.divide(falls, _predicted(gain))
     follows = (jnp.abs(longer - 1) < 0.5) | (jnp.abs(shorter - 1) < 0.5)
     proportional = jnp.abs(longer - shorter) < 0.25 * jnp.abs(shorter)
     return ~follows & ~proportional & jnp.isfinite(longer + shorter)
 
 
-def _falls(problem: Problem, place: Place, left: Survey) -> Array:
-    """What the loss falls by well beyond the Newton step, and over two parts of it."""
+class _Falls(NamedTuple):
+    """What the loss falls by over some steps."""
+
+    beyond: Array  # well beyond the Newton step
+    parts: Array  # of the Newton step
+    to_zero: Array
+    downhill: Array  # of several lengths
+
+
+def _falls(problem: Problem, place: Place, left: Survey) -> _Falls:
     beyond = tree.divide(SHORT, left.reach)
-    lengths = jnp.stack([beyond, *(jnp.full_like(beyond, share) for share in _SHARES)])
+    lengths = jnp.asarray([0, *_SHARES, 1, *ESCAPES], beyond.dtype).at[0].set(beyond)
+    to_zero = 1 + len(_SHARES)
 
-    def fall(length: Array) -> Array:
-        trial = problem.space.moved(place.point, tree.scale(length, left.step))
-        return place.value - problem.value(trial)
+    def record(number: Array, falls: Array) -> Array:
+        way = tree.select(number == to_zero, left.to_zero, left.downhill)
+        way = tree.select(number < to_zero, left.step, way)
+        trial = problem.space.moved(place.point, tree.scale(lengths[number], way))
+        return falls.at[number].set(place.value - problem.value(trial))
 
-    return jax.lax.map(fall, lengths)
+    count = jnp.where(tree.max_abs(left.downhill) > 0, len(lengths), to_zero + 1)
+    falls = jax.lax.fori_loop(0, count, record, jnp.zeros_like(lengths))
+    return _Falls(falls[0], falls[1:to_zero], falls[to_zero], falls[to_zero + 1 :])
 
 
 def examine(
@@ -60,31 +87,30 @@ def examine(
 ) -> Diagnosis:
     """Whether the point is stationary, and whether the loss curves downwards there.
 
-    It is stationary if a Newton step would change no parameter by more than the tolerance, or
-    would be short and lower the loss by no more than rounding error. That error is estimated from
-    the dtypes. If the optimizer is `stuck`, it is also looked for in the loss itself.
-    `cornered` is as in `survey`.
+    It is stationary if it is level in the unresolved directions, and a Newton step in the others
+    would change no parameter by more than the tolerance, or would be short and lower the loss by
+    no more than rounding error. That error is estimated from the dtypes. If the optimizer is
+    `stuck`, it is also looked for in the loss itself. `cornered` is as in `survey`.
     """
-    left = survey(problem, place.point, place.gradient, tolerance, cornered)
-    falls = _falls(problem, place, left)
-    eps, magnitude = problem.space.eps, jnp.abs(place.value)
-    # Rounding of the loss, of the model's outputs, and of the parameters.
-    jitter = eps * left.stiffness
-    noise = _MARGIN * (eps * magnitude + jnp.sqrt(2 * magnitude) * jitter + jitter**2)
-    # A loss that has all but vanished sits in a degenerate minimum, like that of x⁴.
-    negligible = eps * jnp.abs(tolerance.first_value)
-    vanished = magnitude <= negligible
+    left = survey(problem, *place, tolerance, cornered)
+    beyond, parts, to_zero, downhill = _falls(problem, place, left)
+    # A loss that has all but vanished may sit in a degenerate minimum, like that of x⁴.
+    negligible = problem.space.eps * jnp.abs(tolerance.first_value)
+    vanished = jnp.abs(place.value) <= negligible
     near = jnp.where(vanished, left.reach, left.own_reach) <= _COARSEST
-    rough = stuck & near & _is_rough(falls[1:], left.gain)
-    noise = jnp.where(rough, jnp.maximum(noise, _MARGIN * left.gain), noise)
-    level = (left.flat_slope <= noise) | (
-        vanished & (left.flat_slope <= _MARGIN**2 * jitter * left.stiffness)
-    )
-    lost_in_noise = (left.gain <= noise) & (left.reach <= jnp.maximum(SHORT, tolerance.rtol))
+    rough = stuck & near & _is_rough(parts, left.gain)
+    noise = jnp.where(rough, jnp.maximum(left.noise, MARGIN * left.gain), left.noise)
+    level = left.is_level | (vanished & (to_zero > 0.5 * jnp.abs(place.value)))
+    is_lost = left.gain <= noise
+    if not problem.is_least_squares:  # whose Hessian is already that of the valley's floor
+        is_lost &= ~_is_measured(parts, left.gain, problem.space.eps * jnp.abs(place.value))
+    lost_in_noise = is_lost & (left.reach <= jnp.maximum(SHORT, tolerance.rtol))
     stationary = level & (left.step_is_small | lost_in_noise) & jnp.isfinite(left.gain)
     # Past an inflection, like that of x³, the loss falls although no curvature says so.
-    falls_on = falls[0] > 2 * left.gain + noise
-    curves_down = falls_on | (left.downturn > jnp.where(vanished, negligible, 0))
+    falls_on = beyond > 2 * left.gain + noise
+    curves_down = left.downturn > jnp.where(vanished, negligible, 0)
+    curves_down |= falls_on | jnp.any(downhill > 2 * left.gain + noise)
     onwards = tree.scale(tree.divide(1.0, left.reach), left.step)
-    downhill = tree.select(falls_on, onwards, left.downhill)
-    return Diagnosis(stationary, curves_down, downhill, noise, left.flatness)
+    exhausted = level & is_lost & ~curves_down
+    way = tree.select(falls_on, onwards, left.downhill)
+    return Diagnosis(stationary, exhausted, curves_down, way, noise, left.flatness)

@@ -1,23 +1,23 @@
 """What the quadratic model at a point says is left to do, in terms that are free of units."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from krylax._src import lazy, sharding, tree
+from krylax._src import tree
 from krylax._src.curvature import products
 from krylax._src.curvature.problem import Problem
-from krylax._src.linalg import cg, dense
-from krylax._src.preconditioners import diagonal
-from krylax._src.status import Status
-from krylax._src.tree import Operator, PyTree
+from krylax._src.linalg import dense, scaled
+from krylax._src.solve import hessian
+from krylax._src.solve.hessian import SHORT
+from krylax._src.tree import PyTree
 
-DENSE_LIMIT = 256
-SHORT = 0.02  # of a parameter's size
+MARGIN = 10  # between the rounding error that we estimate and the one that we allow
+_QUARTIC = 4  # The minimum of x⁴ lies this many times as far off as its tangent's zero.
 _CG_ITERATIONS = (500, 10_000)
-_PROBE_ITERATIONS = 50
 
 
 class Tolerance(NamedTuple):
@@ -32,147 +32,127 @@ class Tolerance(NamedTuple):
 class Flatness(NamedTuple):
     """Where the loss hardly curves."""
 
-    diagonal: PyTree  # the Hessian's, or an estimate of it
-    scale: Array | None  # D, which balances the Hessian; only up to `DENSE_LIMIT` parameters
-    directions: Array | None  # the eigenvectors of D⁻¹HD⁻¹ that have next to no curvature, or zero
+    root_diagonal: PyTree  # the roots of the Hessian's diagonal, or an estimate of them
+    scale: Array | None  # D, which balances the Hessian; only where that is dense
+    directions: Array | None  # those in which D⁻¹HD⁻¹ has next to no curvature, or zero
 
 
 class Survey(NamedTuple):
-    step: PyTree  # Newton's, in the directions that have curvature
+    step: PyTree  # Newton's, in the resolved directions
     step_is_small: Array
     reach: Array  # the step's largest part, as a share of the size of what it moves
     own_reach: Array  # the same, where the start lends no size
-    gain: Array  # the decrease that it promises
-    flat_slope: Array  # the slope along the other directions, times the size of the parameters
-    downturn: Array  # the decrease that negative curvature promises over a long step
-    downhill: PyTree  # that step, of either sign
-    stiffness: Array  # the root of Σ |Hᵢᵢ| xᵢ²: how much rounding the parameters matters
+    gain: Array  # the decrease that the step promises
+    noise: Array  # the least change in the loss that is not rounding error
+    is_level: Array  # whether the slope along the unresolved directions is rounding error
+    to_zero: PyTree  # the step down that slope, to where its tangent is zero; zero unless short
+    downhill: PyTree  # a long step of either sign along negative curvature, or zero
+    downturn: Array  # the decrease that it promises, if that curvature is strong
     flatness: Flatness
 
 
 def no_flatness(point: PyTree) -> Flatness:
-    if (size := tree.size(point)) > DENSE_LIMIT:
+    if (size := tree.size(point)) > hessian.DENSE_LIMIT:
         return Flatness(tree.zeros_like(point), None, None)
     blank = jnp.zeros_like(dense.flatten(point))
     return Flatness(tree.zeros_like(point), blank, blank[None].repeat(size, axis=0))
 
 
-def _restricted_hessian(problem: Problem, point: PyTree, free: PyTree, kind: str) -> Operator:
-    product = products.operator(problem, point, kind)
-    if free is None:
-        return product
-    return lambda vector: tree.masked(free, product(tree.masked(free, vector)))
+def _free(
+    problem: Problem, point: PyTree, gradient: PyTree, tolerance: Tolerance, cornered: Array
+) -> PyTree:
+    """An entry within the tolerance of a bound counts as on it: an infinite slope keeps it off."""
+    if (box := problem.space.box) is None:
+        return None
+
+    def snapped(x: Array, start: Array, low: Array, high: Array) -> Array:
+        near = tolerance.atol + tolerance.rtol * jnp.maximum(abs(x), tolerance.rtol * abs(start))
+        is_lower = x - low <= high - x
+        return jnp.where(jnp.minimum(x - low, high - x) <= near, jnp.where(is_lower, low, high), x)
+
+    return box.free(jax.tree.map(snapped, point, tolerance.first_point, *box), gradient, cornered)
 
 
-def _dense_hessian(problem: Problem, point: PyTree, free: PyTree) -> tuple[Array, Array]:
-    """The matrix and its relative error. Where it is not finite, the gradient's differences are."""
-
-    def build(kind: str) -> Array:
-        return dense.symmetric_matrix(_restricted_hessian(problem, point, free, kind), point)
-
-    kind, relative = products.cheapest_hessian(problem)
-    matrix, error = build(kind), tree.scalar(relative, point)
-    if kind == "finite_difference":
-        return matrix, error
-    coarse = tree.scalar(tree.eps(point) ** (2 / 3), point)
-    broken = ~jnp.isfinite(jnp.sum(0 * matrix))
-    return lazy.when(broken, lambda: (build("finite_difference"), coarse), (matrix, error))
-
-
-def _dense(
-    problem: Problem, point: PyTree, gradient: PyTree, free: PyTree, tolerance: Tolerance
-) -> Survey:
-    (x, unflatten), start = sharding.ravel(point), dense.flatten(tolerance.first_point)
-    matrix, error = _dense_hessian(problem, point, free)
-    curvatures = jnp.abs(jnp.diagonal(matrix))
+def _flatness(system: scaled.System, free: PyTree) -> Flatness:
+    roots = system.root_diagonal
     if free is not None:
-        matrix, x = (
-            dense.restricted(matrix, dense.flatten(free)),
-            jnp.where(dense.flatten(free), x, 0),
-        )
-    scale, values, vectors = dense.balanced_eigh(matrix)
-    slopes = tree.matmul(dense.flatten(gradient) / scale, vectors)
-    top = jnp.max(jnp.abs(values))
-    curved = jnp.abs(values) > 4 * error * len(x) ** 0.5 * top
-    lengths = jnp.where(curved, slopes / jnp.abs(values), 0)
-    size = tree.norm(scale * x)
-    floor = tolerance.rtol * jnp.maximum(size / scale, jnp.abs(start))
-    allowed = tolerance.atol + tolerance.rtol * jnp.maximum(jnp.abs(x), floor)
-    long_step = jnp.maximum(tree.norm(x), 1) / tree.norm(vectors[:, 0] / scale)
-    flat = tree.norm(jnp.where(curved, 0, slopes))
-    step = -tree.matmul(vectors, lengths) / scale
-    # A parameter at zero borrows a size from the others.
-    borrowed = jnp.minimum(size / scale, jnp.max(jnp.maximum(jnp.abs(x), jnp.abs(start))))
-    own_sizes = jnp.maximum(jnp.abs(x), borrowed)
-    weak = jnp.abs(values) <= jnp.sqrt(error) * top
-    return Survey(
-        step=unflatten(step),
-        step_is_small=jnp.all(jnp.abs(step) <= allowed),
-        reach=tree.max_abs(tree.divide(step, jnp.maximum(own_sizes, jnp.abs(start)))),
-        own_reach=tree.max_abs(tree.divide(step, own_sizes, jnp.inf)),
-        gain=0.5 * tree.dot(slopes, lengths) + 0 * top,
-        flat_slope=flat * jnp.where(size > 0, size, jnp.max(scale)),
-        downturn=jnp.where(values[0] < -(error**0.5) * top, -values[0] * long_step * long_step, 0),
-        downhill=unflatten(long_step * vectors[:, 0] / scale),
-        stiffness=tree.norm(jnp.sqrt(curvatures) * x),
-        flatness=Flatness(unflatten(curvatures), scale, jnp.where(weak[None, :], vectors, 0)),
-    )
+        roots = jax.tree.map(lambda is_free, root: jnp.where(is_free, root, jnp.inf), free, roots)
+    if isinstance(system, scaled.Dense):
+        return Flatness(roots, system.spectrum.scale, system.spectrum.weak)
+    return Flatness(roots, None, None)
 
 
-def _matrix_free(
-    problem: Problem, point: PyTree, gradient: PyTree, free: PyTree, tolerance: Tolerance
-) -> Survey:
-    kind, error = products.cheapest_hessian(problem)
-    product = _restricted_hessian(problem, point, free, kind)
-    # Each leaf is scaled by its typical curvature, so that a stiff one cannot hide the others.
-    typical = dense.usable_scale(diagonal.by_leaf(product, point))
-    solved, _ = cg.solve(
-        product,
-        tree.scale(-1, gradient),
-        max_iterations=min(max(2 * tree.size(point), _CG_ITERATIONS[0]), _CG_ITERATIONS[1]),
-        rtol=error**0.5,
-        preconditioner=lambda vector: tree.leafwise(jnp.min(typical) / typical, vector),
-    )
-    size, moves = tree.norm(point), tree.leaf_sizes(solved.x)
-    now, first = tree.leaf_sizes(point), tree.leaf_sizes(tolerance.first_point)
-    largest = tree.max_abs((now, first))
-    allowed = tolerance.atol + tolerance.rtol * jnp.maximum(now, tolerance.rtol * largest)
-    own_sizes = jnp.maximum(now, SHORT * largest)
-    flat = jnp.abs(tree.dot(gradient, tree.normalize(solved.direction)[0]))
-    flat = jnp.where(solved.status == Status.NEGATIVE_CURVATURE, flat, 0)
-    downhill, negative, _ = cg.find_negative_curvature(product, point, _PROBE_ITERATIONS, free)
-    signs = tree.random_like(jax.random.key(0), point, jax.random.rademacher)
-    probe = tree.normalize(tree.multiply(signs, point))[0]
-    image = product(probe)
-    curvatures = jax.tree.map(lambda y, v: jnp.abs(tree.divide(y, v, jnp.inf)), image, probe)
-    return Survey(
-        step=solved.x,
-        step_is_small=jnp.all(moves <= allowed),
-        reach=tree.max_abs(tree.divide(moves, jnp.maximum(own_sizes, first))),
-        own_reach=tree.max_abs(tree.divide(moves, own_sizes, jnp.inf)),
-        gain=jnp.where(solved.status == Status.NONFINITE, jnp.nan, solved.decrease),
-        flat_slope=flat * jnp.where(size > 0, size, 1),
-        downturn=-negative * jnp.maximum(size, 1) ** 2,
-        downhill=tree.scale(jnp.maximum(size, 1), downhill),
-        stiffness=size * jnp.sqrt(jnp.abs(tree.dot(probe, image))),
-        flatness=Flatness(curvatures, None, None),
-    )
+def _downhill(
+    problem: Problem, system: scaled.System, x: PyTree, wanted: Array
+) -> tuple[PyTree, Array]:
+    """Weak negative curvature promises nothing: any slope gives a curved valley some."""
+    direction, curvature = system.lowest(wanted)
+    length = tree.divide(jnp.maximum(tree.norm(x), 1), tree.norm(direction))
+    length = jnp.where(curvature < 0, length, 0)
+    is_strong = curvature < -(products.cheapest_hessian(problem)[1] ** 0.5)
+    return tree.scale(length, direction), jnp.where(is_strong, -curvature * length * length, 0)
+
+
+def _largest(measure: Callable, *vectors: PyTree) -> Array:
+    return tree.max_abs(jax.tree.map(measure, *vectors))
 
 
 def survey(
-    problem: Problem, point: PyTree, gradient: PyTree, tolerance: Tolerance, cornered: Array
+    problem: Problem,
+    point: PyTree,
+    value: Array,
+    gradient: PyTree,
+    tolerance: Tolerance,
+    cornered: Array,
 ) -> Survey:
     """Leaves out the entries that the gradient presses against a bound.
 
     If `cornered`, it also leaves out those that rest on a bound with no gradient at all.
     """
-    free = None
-    if (box := problem.space.box) is not None:
-        free = box.free(point, gradient, cornered)
-        gradient = tree.masked(free, gradient)
-    method = _dense if tree.size(point) <= DENSE_LIMIT else _matrix_free
-    found = method(problem, point, gradient, free, tolerance)
-    if free is None:
-        return found
-    stiff = jax.tree.map(lambda f, d: jnp.where(f, d, jnp.inf), free, found.flatness.diagonal)
-    return found._replace(flatness=found.flatness._replace(diagonal=stiff))
+    free, x = _free(problem, point, gradient, tolerance, cornered), point
+    if free is not None:
+        gradient, x = tree.masked(free, gradient), tree.masked(free, point)
+    iterations = min(max(2 * tree.size(point), _CG_ITERATIONS[0]), _CG_ITERATIONS[1])
+    system = hessian.at(problem, point, free, iterations)
+    scale, (rtol, atol, start, _) = system.scale, tolerance
+    # Rounding of the loss, of the model's outputs, and of the parameters.
+    eps, magnitude = problem.space.eps, jnp.abs(value)
+    jitter = eps * tree.norm(tree.multiply(system.root_diagonal, x))
+    noise = MARGIN * (eps * magnitude + jnp.sqrt(2 * magnitude) * jitter + jitter**2)
+    size = tree.norm(tree.multiply(scale, x))
+    least_slope = noise / jnp.where(size > 0, size, tree.max_abs(scale))
+    step, leftover, _ = system.solve(tree.scale(-1, gradient), least_slope / MARGIN, downhill=True)
+    # A parameter at zero borrows a size from the others.
+    largest = tree.max_abs((x, start))
+    sizes = jax.tree.map(lambda x, d: jnp.maximum(abs(x), jnp.minimum(size / d, largest)), x, scale)
+
+    def reach_of(move: PyTree, start: PyTree) -> Array:
+        return _largest(
+            lambda m, s, x0: tree.divide(m, jnp.maximum(s, abs(x0))), move, sizes, start
+        )
+
+    def excess(move: Array, x: Array, d: Array, first: Array) -> Array:
+        floor = rtol * jnp.maximum(size / d, abs(first))
+        return jnp.maximum(abs(move) - atol - rtol * jnp.maximum(abs(x), floor), 0)
+
+    is_small, reach = _largest(excess, step, x, scale, start) == 0, reach_of(step, start)
+    gain, (way, slope) = -0.5 * tree.dot(gradient, step), tree.normalize(leftover)
+    to_zero = tree.scale(tree.divide(magnitude, slope), jax.tree.map(jnp.divide, way, scale))
+    # Near a minimum at zero only the start has a size, and its own zeros must borrow one.
+    first_size = SHORT * tree.norm(tree.multiply(scale, start))
+    lent = jax.tree.map(
+        lambda x0, d: jnp.maximum(abs(x0), jnp.minimum(first_size / d, largest)), start, scale
+    )
+    is_near = _QUARTIC * reach_of(to_zero, lent) <= SHORT
+    return Survey(
+        step,
+        is_small,
+        reach,
+        _largest(lambda move, own: tree.divide(move, own, jnp.inf), step, sizes),
+        gain + 0 * noise,
+        noise,
+        slope <= least_slope,
+        tree.select(is_near, to_zero, tree.zeros_like(step)),
+        *_downhill(problem, system, x, is_small | (reach <= jnp.maximum(SHORT, rtol))),
+        _flatness(system, free),
+    )

@@ -1,7 +1,8 @@
-"""Finding 16-bit arithmetic between a function's argument and its result."""
+"""The precision and the size of what lies between a function's argument and its result."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,15 +33,23 @@ def _dtype(kind: Any) -> str:
     return str(getattr(kind, "dtype", None))
 
 
-def half_precision_eps(function: Callable, point: Any, saved: Callable[[], list]) -> float:
-    """The rounding error of the coarsest 16-bit arithmetic that depends on `point`, or zero.
+class Activations(NamedTuple):
+    """What a function computes from its argument."""
 
-    Without the back end it goes by `saved()`, the arrays that the backward pass keeps.
-    """
+    eps: float  # the rounding error of its coarsest 16-bit arithmetic, or zero
+    entries: int
+
+
+def activations(function: Callable, point: Any, saved: Callable[[], list]) -> Activations:
+    """Without the back end it goes by `saved()`, the arrays that the backward pass keeps."""
 
     def traced() -> list:
         program = jax.make_jaxpr(function)(point)
         return list(_dependent_types(program, [True] * len(jax.tree.leaves(point))))
 
-    dtypes = set(map(_dtype, switch.attempt(traced, saved)))
-    return max((float(jnp.finfo(name).eps) for name in dtypes & {"bfloat16", "float16"}), default=0)
+    types = switch.attempt(traced, saved)
+    narrow = set(map(_dtype, types)) & {"bfloat16", "float16"}
+    return Activations(
+        max((float(jnp.finfo(name).eps) for name in narrow), default=0),
+        sum(math.prod(getattr(kind, "shape", ())) for kind in types),
+    )

@@ -1,0 +1,214 @@
+"""Solving with a symmetric matrix in the scale that balances it, densely or from products.
+
+Both forms solve only in the directions that the working precision resolves, and hand back the part
+of the right-hand side that they leave unanswered.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from krylax._src import tree
+from krylax._src.linalg import cg, dense, spectrum
+from krylax._src.status import Status
+from krylax._src.tree import Operator, PyTree
+
+_PROBES, _MOST_ROUNDS, _BALANCED = 8, 10, 30  # of the equilibration; the last is a ratio of rows
+_MOST_PASSES = 12  # of CG, those that only raise the shift included
+_RAISE = 8  # times the shift
+_ACCURACY = 0.01  # of an accepted solution, in the scaled norm
+
+
+class Solved(NamedTuple):
+    x: PyTree
+    leftover: PyTree  # the part of D⁻¹b that x does not answer
+    is_determined: Array  # whether that part is only rounding error
+
+
+class Lowest(NamedTuple):
+    direction: PyTree
+    curvature: Array  # along it, over the largest; zero unless it is resolved and negative
+
+
+class Dense(NamedTuple):
+    spectrum: spectrum.Spectrum
+    root_diagonal: PyTree
+    unflatten: Callable[[Array], PyTree]
+
+    @property
+    def scale(self) -> PyTree:
+        return self.unflatten(self.spectrum.scale)
+
+    def solve(self, b: PyTree, enough: ArrayLike = 0.0, *, downhill: bool = False) -> Solved:
+        """A⁻¹b or, for a step `downhill`, the same with the magnitudes of the curvatures."""
+        found = self.spectrum
+        parts = found.components(dense.flatten(b))
+        curvatures = jnp.abs(found.curvatures) if downhill else found.curvatures
+        x = found.combined(jnp.where(found.resolved, parts / curvatures, 0))
+        leftover = tree.matmul(found.directions, jnp.where(found.resolved, 0, parts))
+        return Solved(self.unflatten(x), self.unflatten(leftover), ~found.is_undetermined(parts))
+
+    def undetermined(self, is_determined: Array) -> PyTree:
+        """Positive for the entries of a solution that depend on an unresolved direction."""
+        found = self.spectrum
+        return self.unflatten(found.is_undetermined(found.directions).astype(found.top.dtype))
+
+    def lowest(self, wanted: Array) -> Lowest:
+        found = self.spectrum
+        curvatures = jnp.where(found.resolved, jnp.minimum(found.curvatures, 0), 0)
+        direction = found.directions[:, jnp.argmin(curvatures)] / found.scale
+        return Lowest(self.unflatten(direction), tree.divide(jnp.min(curvatures), found.top))
+
+
+def _divided(vector: PyTree, scale: PyTree) -> PyTree:
+    return jax.tree.map(jnp.divide, vector, scale)
+
+
+def _probe(seed: ArrayLike, like: PyTree) -> PyTree:
+    """Random signs. Their sizes vary, so that the entries of a short row cannot cancel."""
+    draws = tree.random_like(jax.random.key(seed), like, jax.random.uniform)
+    return jax.tree.map(lambda u: 2 * u - jnp.where(u < 0.5, 1.5, 0.5).astype(u.dtype), draws)
+
+
+def _equilibrated(product: Operator, like: PyTree) -> tuple[PyTree, PyTree]:
+    """The D that gives the rows of D⁻¹AD⁻¹ about unit length, and D with zero for empty rows.
+
+    Each round divides by the roots of the rows' lengths, which random products estimate.
+    """
+
+    def again(carry: tuple) -> tuple:
+        scale, _, _, rounds = carry
+
+        def add(number: Array, sums: PyTree) -> PyTree:
+            probe = _probe(rounds * _PROBES + number, like)
+            image = _divided(product(_divided(probe, scale)), scale)
+            return jax.tree.map(lambda s, y, v: s + jnp.abs(y / v) / _PROBES, sums, image, probe)
+
+        rows = jax.lax.fori_loop(0, _PROBES, add, tree.zeros_like(like))
+        roots = jax.tree.map(lambda d, row: d * jnp.sqrt(row), scale, rows)
+        largest = tree.max_abs(roots)
+        scale = jax.tree.map(
+            lambda d: jnp.where(d > 0, d, jnp.where(largest > 0, largest, 1)), roots
+        )
+        spread = tree.max_abs(rows) * tree.max_abs(jax.tree.map(lambda r: tree.divide(1, r), rows))
+        return scale, roots, spread > _BALANCED, rounds + 1
+
+    ones = jax.tree.map(jnp.ones_like, like)
+    start = (ones, ones, jnp.array(True), jnp.int32(0))
+    return jax.lax.while_loop(lambda c: c[2] & (c[3] < _MOST_ROUNDS), again, start)[:2]
+
+
+class _Refinement(NamedTuple):
+    x: PyTree
+    residual: PyTree
+    shift: Array
+    top: Array
+    change: Array  # of x in the last pass, as a share of it
+    passes: Array
+    products: Array
+    done: Array
+
+
+class Iterative(NamedTuple):
+    """CG on Ã + μI. The shift μ is at the level of rounding, unless Ã has negative curvature."""
+
+    product: Operator
+    scale: PyTree
+    root_diagonal: PyTree  # an estimate
+    error: float  # of a product
+    max_iterations: int
+
+    def _times(self, z: PyTree) -> PyTree:
+        return _divided(self.product(_divided(z, self.scale)), self.scale)
+
+    def _pass(self, rhs: PyTree, shift: Array, rtol: ArrayLike) -> cg.Iterate:
+        shifted = cg.damped(self._times, shift)
+        return cg.solve(shifted, rhs, max_iterations=self.max_iterations, rtol=rtol)[0]
+
+    def _raised(self, shift: Array, solved: cg.Iterate) -> Array:
+        """After a pass that met no curvature, or negative curvature."""
+        least = jnp.maximum(2 * (shift - solved.rayleigh), 4 * self.error * solved.top_rayleigh)
+        return jnp.maximum(_RAISE * shift, least)
+
+    def _refined(self, rhs: PyTree, enough: ArrayLike) -> _Refinement:
+        """Solves for the true residual again and again, while that gains."""
+
+        def refine(last: _Refinement) -> _Refinement:
+            size = tree.norm(last.residual)
+            solved = self._pass(last.residual, last.shift, tree.divide(0.5 * enough, size))
+            is_flat = solved.status == Status.NEGATIVE_CURVATURE
+            x = tree.select(is_flat, last.x, tree.add(last.x, solved.x))
+            residual = tree.subtract(rhs, self._times(x))
+            left, change = tree.norm(residual), tree.divide(tree.norm(solved.x), tree.norm(x))
+            settled = (left <= enough) | (left > 0.5 * size) & (change > 0.5 * last.change)
+            settled |= (change <= self.error**0.5) | (solved.status != Status.OK)
+            spent, most = last.products + solved.iterations, self.max_iterations
+            return _Refinement(
+                x,
+                residual,
+                jnp.where(is_flat, self._raised(last.shift, solved), last.shift),
+                jnp.maximum(last.top, solved.top_rayleigh),
+                jnp.where(is_flat, last.change, jnp.where(solved.status == Status.OK, change, 1)),
+                last.passes + 1,
+                spent,
+                (settled & ~is_flat) | (last.passes + 1 >= _MOST_PASSES) | (spent >= most),
+            )
+
+        one, zero, done = tree.scalar(1, rhs), jnp.int32(0), tree.norm(rhs) <= enough
+        start = _Refinement(
+            tree.zeros_like(rhs), rhs, self.error * one, one, 4 * one, zero, zero, done
+        )
+        return jax.lax.while_loop(lambda last: ~last.done, refine, start)
+
+    def solve(self, b: PyTree, enough: ArrayLike = 0.0, *, downhill: bool = False) -> Solved:
+        """It stops once the scaled residual is small `enough`, or as small as it will get."""
+        rhs = _divided(b, self.scale)
+        last = self._refined(rhs, enough)
+        x, left = _divided(last.x, self.scale), tree.norm(last.residual)
+        # Rounding keeps the residual of a soft solution large, but then the corrections vanish.
+        is_determined = (last.change <= _ACCURACY) | (left <= 10 * self.error * tree.norm(rhs))
+        x = tree.scale(jnp.where(jnp.isfinite(left), 1, jnp.nan).astype(left.dtype), x)
+        return Solved(x, last.residual, is_determined)
+
+    def undetermined(self, is_determined: Array) -> PyTree:
+        """The entries in which a solve misses a known, random solution.
+
+        That overlooks a small part in an unresolved direction, which can dominate a solution that
+        is not determined as a whole. Then all entries count.
+        """
+        known = _probe(0, self.scale)
+        missed = tree.subtract(known, self._refined(self._times(known), 0.0).x)
+        missed = tree.select(is_determined, missed, known)
+        return jax.tree.map(lambda miss: (~(jnp.abs(miss) <= _ACCURACY)).astype(miss.dtype), missed)
+
+    def lowest(self, wanted: Array) -> Lowest:
+        """CG on a random vector meets negative curvature if Ã + μI has any. Raising μ until it
+        meets none leaves a direction within a small factor of the lowest eigenvalue."""
+        size, like = tree.size(self.scale), self.scale
+        probe = tree.masked(
+            jax.tree.map(lambda root: root > 0, self.root_diagonal), _probe(1, like)
+        )
+
+        def search(carry: tuple) -> tuple:
+            found, shift, _ = carry
+            solved = self._pass(probe, shift, _ACCURACY / size**0.5)
+            is_negative = (solved.status == Status.NEGATIVE_CURVATURE) & (solved.rayleigh < 0)
+            curvature = (solved.rayleigh - shift) / jnp.maximum(solved.top_rayleigh, 1)
+            lower = Lowest(_divided(tree.normalize(solved.direction)[0], like), curvature)
+            return tree.select(is_negative, lower, found), self._raised(shift, solved), is_negative
+
+        none = Lowest(tree.zeros_like(like), tree.scalar(0, like))
+        start = (none, tree.scalar(spectrum.resolution(self.error, size), like), wanted)
+        return jax.lax.while_loop(lambda carry: carry[2], search, start)[0]
+
+
+def iterative(product: Operator, like: PyTree, error: float, max_iterations: int) -> Iterative:
+    scales = jax.lax.stop_gradient(_equilibrated(product, like))
+    return Iterative(product, *scales, error, max_iterations)
+
+
+System = Dense | Iterative
