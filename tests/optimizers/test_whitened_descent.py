@@ -280,7 +280,7 @@ def test_under_vmap_the_rare_work_stays_behind_a_test():
     jax.effects_barrier()
     assert calls
     calls.clear()
-    for _ in range(6):
+    for _ in range(5):  # The sixteenth step measures again.
         state = step(w, state)
     jax.effects_barrier()
     assert not calls

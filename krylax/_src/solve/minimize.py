@@ -127,8 +127,7 @@ class _Solver:
     def _in_stages(self, inputs: _Inputs, key: Hashable) -> tuple:
         """For a call that nothing can differentiate. Most endings need no review compiled.
 
-        The run returns to the host now and then. On one core, XLA frees the scratch memory of a
-        loop's matrix products only once the program has ended.
+        The run returns to the host now and then, since Python cannot interrupt a compiled loop.
         """
 
         def begin(inputs: _Inputs) -> Progress:
