@@ -137,6 +137,7 @@ def _compiled_step(
 ) -> tuple:
     params, batch = given
     carry = jax.jit(functools.partial(training.make_carry, optimizer))(params)
+    jax.clear_caches()
     began = time.perf_counter()
     step = training.compile_step(loss, optimizer, carry, batch, with_loss=False)
     return step, carry, time.perf_counter() - began
@@ -150,7 +151,11 @@ def transformer_step(args: argparse.Namespace, report: Report) -> None:
         training.take(task.train, slice(16)),
     )
     optimizers = {"Adam": optax.adam(1e-3), OURS: krylax.whitened_descent()}
-    built = {name: _compiled_step(task.loss, o, params, batch) for name, o in optimizers.items()}
+    rounds = [
+        {name: _compiled_step(task.loss, o, params, batch) for name, o in optimizers.items()}
+        for _ in args.seeds
+    ]
+    built = rounds[-1]
     carries, spent = (
         {name: carry for name, (_, carry, _) in built.items()},
         dict.fromkeys(built, 0.0),
@@ -163,7 +168,7 @@ def transformer_step(args: argparse.Namespace, report: Report) -> None:
             (carries[name], _), took = training.timed(step, carries[name], batch)
             spent[name] += took
     sizes = {name: optax.tree.size(carry[1]) for name, carry in carries.items()}
-    compiling = {name: seconds for name, (_, _, seconds) in built.items()}
+    compiling = {name: float(np.median([each[name][2] for each in rounds])) for name in built}
     for what, costs, most in (
         ("step", spent, 1.2),
         ("compilation", compiling, 2),

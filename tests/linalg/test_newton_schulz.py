@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from krylax._src.linalg.newton_schulz import inverse_square_root
+from krylax._src.linalg.newton_schulz import inverse_square_roots
 from tests.helpers import with_spectrum
 
 
@@ -10,8 +10,8 @@ from tests.helpers import with_spectrum
 @pytest.mark.parametrize("rank", [1, 2, None])
 def test_it_whitens_a_covariance_with_a_ridge_in_float32(size, rank):
     values = np.geomspace(1, 1e-4, size) * (np.arange(size) < (rank or size))
-    values = values / values.mean() + 3e-4
+    values = (values / values.mean() + 3e-4) / (size * (1 + 3e-4))
     matrix = with_spectrum(values).astype(np.float32)
-    found = jax.jit(inverse_square_root, static_argnums=1)(matrix, size / 3e-4)
+    found = jax.jit(inverse_square_roots, static_argnums=1)(matrix[None], 3e-4 / size)[0]
     ratios = np.linalg.eigvals(np.asarray(found, float) @ with_spectrum(values**0.5))
     np.testing.assert_allclose(ratios.real, 1, atol=0.05)

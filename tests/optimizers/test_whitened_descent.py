@@ -301,5 +301,5 @@ def test_after_the_warm_up_the_rate_falls_only_where_steps_overshoot():
     def last_rate(gradient):
         return descend(krylax.whitened_descent(), gradient, jnp.ones(2000), 900)[1].info.rate[-1]
 
-    assert last_rate(lambda w, _: w - 1.5) < 0.3 * 0.04
+    assert last_rate(lambda w, _: w - jnp.linspace(1.4, 1.6, 2000)) < 0.3 * 0.04
     assert last_rate(lambda w, t: jnp.asarray(normal(0, 900, 2000))[t]) > 0.7 * 0.04

@@ -21,8 +21,9 @@ def test_the_factors_whiten_samples_with_known_covariances(rows, kind):
     @jax.jit
     def whitened():
         def learn(factors, eight):
-            factors = jax.lax.scan(lambda f, x: (kronecker.absorb(f, [x]), None), factors, eight)[0]
-            return kronecker.refresh(factors), None
+            absorb = lambda f, x: (kronecker.absorb(stacks, f, [x]), None)  # noqa: E731
+            factors = jax.lax.scan(absorb, factors, eight)[0]
+            return kronecker.refresh(stacks, factors, jnp.ones(1, bool)), None
 
         factors = jax.lax.scan(learn, start, samples[:80].reshape(10, 8, 1, rows, 10))[0]
         return jax.vmap(lambda sample: kronecker.whiten(factors, [sample])[0][0])(samples)

@@ -9,7 +9,6 @@ from krylax._src.backend.convolutions import call_with_fast_gradient, fast_convo
 from krylax._src.backend.fingerprints import fingerprint
 from krylax._src.backend.kernels import (
     by_platform,
-    hidden_indices,
     is_one_device,
     options_for_long_loops,
     pinned,
@@ -17,21 +16,24 @@ from krylax._src.backend.kernels import (
     tuned_for_cpu,
 )
 from krylax._src.backend.narrow_layers import fast_in_loops
+from krylax._src.backend.stacks import cut, row_sums, stacked
 from krylax._src.backend.tracing import has_nested_loops, replayed
 
 __all__ = [
     "activations",
     "by_platform",
     "call_with_fast_gradient",
+    "cut",
     "fast_convolutions",
     "fast_in_loops",
     "fingerprint",
     "has_nested_loops",
-    "hidden_indices",
     "is_one_device",
     "options_for_long_loops",
     "pinned",
     "replayed",
     "row_blocks",
+    "row_sums",
+    "stacked",
     "tuned_for_cpu",
 ]

@@ -2,12 +2,10 @@
 
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
-from jax.typing import ArrayLike
 
 from krylax._src.backend import switch
 
@@ -28,11 +26,6 @@ def tuned_for_cpu(tuned: Callable[..., T], plain: Callable[..., T], *args: Any) 
 def pinned(values: T) -> T:
     """On CPU, has `values` stored as they are, rather than fused into what reads them."""
     return tuned_for_cpu(lambda x: jax.lax.optimization_barrier(x), lambda x: x, values)
-
-
-def hidden_indices(indices: list[int]) -> Sequence[ArrayLike]:
-    """On CPU, numbers that the compiler cannot see, so that slices at them share one kernel."""
-    return pinned([np.int32(index) for index in indices])
 
 
 def is_one_device() -> bool:

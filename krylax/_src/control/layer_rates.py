@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from krylax._src import tree
-from krylax._src.preconditioners.matrices import Stacks, joined
+from krylax._src.preconditioners.matrices import Stacks
 
 _LEAST_UNIT = 0.1  # over the root of the shorter side: a tenth of a usual initialization
 _FLOOR, _CEILING = 0.04, 0.08  # of a layer's unit, in a step
@@ -35,7 +35,7 @@ class Pacing(NamedTuple):
     curvature: Array  # uᵀCu at the last measurement, or zero
 
 
-def _sampled(stacked: list[Array]) -> list[Array]:
+def sampled(stacked: list[Array]) -> list[Array]:
     """Whole lines along the longer side, so that every row of an embedding is seen."""
 
     def sample(stack: Array) -> Array:
@@ -47,7 +47,7 @@ def _sampled(stacked: list[Array]) -> list[Array]:
 
 def start(stacks: Stacks, dtype: jnp.dtype) -> Pacing:
     shapes = [(n, k.rows, k.columns) for n, k in zip(stacks.depths, stacks.kinds, strict=True)]
-    blank = stacks.spread(_sampled([jnp.zeros(shape, dtype)])[0] for shape in shapes)
+    blank = stacks.spread(sampled([jnp.zeros(shape, dtype)])[0] for shape in shapes)
     scalars = (jnp.asarray(value, dtype) for value in (0, 0, _NO_CAP, 0))
     return Pacing(stacks.zeros(dtype), blank, stacks.zeros(dtype), *scalars)
 
@@ -59,19 +59,15 @@ def units(stacks: Stacks, weights: list[Array]) -> Array:
     return jnp.maximum(found, jnp.asarray(least, found.dtype))
 
 
-def concentration(step: list[Array]) -> Array:
+def concentration(stacks: Stacks, lines: list[Array]) -> Array:
     """The size of the lines that a step moves, over its root mean square: one unless they are few.
 
     A batch touches few rows of an embedding, and they would take the whole table's step.
     """
-
-    def of_stack(stack: Array) -> Array:
-        short = min(stack.shape[1:])
-        energies = jnp.sum(stack**2, axis=1 if stack.shape[1] == short else 2)
-        shares = tree.divide(energies, jnp.mean(energies, axis=1, keepdims=True))
-        return jnp.mean(shares**2, axis=1) / (1 + 2 / short)  # that of Gaussian entries
-
-    return jnp.sqrt(jnp.maximum(joined(map(of_stack, step)), 1))
+    mean = stacks.means(lines, jnp.positive)
+    of_gaussian = stacks.by_kind(lambda kind: 1 + 2 / min(kind.rows, kind.columns))
+    spread = tree.divide(stacks.means(lines, jnp.square), mean**2 * of_gaussian.astype(mean.dtype))
+    return jnp.sqrt(jnp.maximum(spread, 1))
 
 
 def _warm_up(pacing: Pacing) -> Array:
@@ -102,13 +98,16 @@ def balance(stacks: Stacks, effects: Array) -> Array:
 
 
 def _slopes(stacks: Stacks, gradient: list[Array], step: list[Array]) -> Array:
-    return stacks.means(tree.multiply(_sampled(gradient), step), jnp.negative)
+    return stacks.means(tree.multiply(gradient, step), jnp.negative)
 
 
 def looked_back(
     stacks: Stacks, old: Pacing, gradient: list[Array], gradient_units: Array
 ) -> tuple[Pacing, Array]:
-    """The pacing with the last step's fall, and each layer's agreement ρ with that step."""
+    """The pacing with the last step's fall, and each layer's agreement ρ with that step.
+
+    `gradient` has been `sampled`.
+    """
     slopes = _slopes(stacks, gradient, old.last_step)
     recent = jnp.maximum(
         old.recent_fall + jnp.sum(stacks.entries(slopes) * gradient_units * slopes), 0
@@ -152,12 +151,11 @@ def longest(pacing: Pacing, slope: Array) -> Array:
     return tree.divide(_OVERSHOOT * jnp.maximum(slope, 0), pacing.curvature, jnp.inf)
 
 
-def after(stacks: Stacks, pacing: Pacing, gradient: list[Array], step: list[Array]) -> Pacing:
-    last_step = _sampled(step)
-    return pacing._replace(last_step=last_step, own_slopes=_slopes(stacks, gradient, last_step))
-
-
-def taken(stacks: Stacks, pacing: Pacing, rates: Array) -> Pacing:
-    """After the step that `after` saw has been multiplied by these rates."""
-    last_step = stacks.scale(rates, pacing.last_step)
-    return pacing._replace(last_step=last_step, own_slopes=rates * pacing.own_slopes)
+def taken(
+    stacks: Stacks, old: Pacing, new: Pacing, samples: tuple[list, list], rates: Array, moved: Array
+) -> Pacing:
+    """The pacing after a step of these rates, from its gradient and direction as `sampled`."""
+    gradient, direction = samples
+    last_step = tree.select(moved, stacks.scale(rates, direction), old.last_step)
+    new = new._replace(last_step=[], own_slopes=_slopes(stacks, gradient, last_step))
+    return tree.select(moved, new, old._replace(last_step=[]))._replace(last_step=last_step)

@@ -41,9 +41,12 @@ def next_subspace(sketch: Array, vectors: Array) -> tuple[Array, Array]:
     The shift keeps the Gram matrix well conditioned. On CPU a tall SVD would wake the BLAS
     threads, which then spin and starve XLA's.
     """
-    unit, length = tree.normalize(sketch)
-    following, singular = orthonormalize(unit + _SHIFT * vectors)
-    return following, length * jnp.maximum(singular - _SHIFT, 0)
+    length = jnp.sqrt(jnp.sum(sketch**2))
+    shifted = tree.divide(1.0, length) * sketch + _SHIFT * vectors
+    squares, turn = jnp.linalg.eigh(tree.matmul(shifted, shifted.T), symmetrize_input=False)
+    singular = jnp.sqrt(jnp.maximum(squares, _SHIFT**2))
+    following = tree.matmul((turn / singular[None, :]).T, shifted)
+    return following, length * (singular - _SHIFT)
 
 
 def nystrom(probes: PyTree, images: PyTree) -> tuple[PyTree, Array]:

@@ -10,7 +10,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from krylax._src import lazy, partition_names, sharding, tree, validation
+from krylax._src import backend, lazy, partition_names, sharding, tree, validation
 from krylax._src.arrays import xp
 from krylax._src.control import acceptance
 from krylax._src.control.acceptance import Verdict
@@ -218,6 +218,7 @@ class Frame:
             outcome = _within_bounds(space, params, outcome, old_memory)
         # Adding -0.0 changes no bit, where +0.0 would flip the sign of a negative zero.
         moves, idle = outcome.verdict.accepted, 0.0 if self.negated_later else -0.0
+        moves = backend.pinned(moves) if self.first_order else moves
         taken = jax.tree.map(lambda leaf: xp.where(moves, leaf, idle), outcome.verdict.step)
         info = outcome.report(model, state.info)
         memory = partition_names.like(outcome.memory, stored) if is_boxed else outcome.memory

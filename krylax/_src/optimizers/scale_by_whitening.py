@@ -35,6 +35,7 @@ class Direction(NamedTuple):
     """Lists hold a stack for each shape, and arrays a number for each layer."""
 
     whitened: list[Array]
+    lines: list[Array]  # its sum of squares across the shorter side
     to_unit: Array  # what gives `whitened` a root mean square of one; zero for a layer at rest
     gradient: list[Array]  # clipped, in units of `usual`
     is_finite: Array
@@ -59,7 +60,7 @@ def start(stacks: Stacks, point: PyTree) -> Whitening:
 
 
 def _learned(
-    stacks: Stacks, old: Whitening, sample: list, awake: Array, count: Array, is_finite: Array
+    stacks: Stacks, old: Whitening, sample: tuple, awake: Array, count: Array, is_finite: Array
 ) -> tuple[Array, list]:
     """What is pending, and the factors. They change fast at first, and are renewed more often."""
     age = optax.safe_increment(count)
@@ -70,18 +71,19 @@ def _learned(
     # A layer that seldom has a gradient could miss every fourth step for ever.
     is_overdue = jnp.any(awake & (old.pending < 0))
 
-    def refresh(carry: tuple) -> tuple:
-        pending, factors = carry
-        renewed = stacks.select(pending > 0, kronecker.refresh(factors), factors)
-        return jnp.minimum(pending, 0), renewed
+    def absorb(factors: list) -> list:
+        return kronecker.absorb(stacks, factors, stacks.scale(*sample))
 
-    def learn(carry: tuple) -> tuple:
-        pending, factors = carry
-        factors = stacks.select(awake, kronecker.absorb(factors, sample), factors)
-        pending = jnp.where(awake | (pending > 0), 1, -1).astype(pending.dtype)
-        return lazy.update(refreshes, refresh, (pending, factors))
+    absorbs, refreshes = is_finite & (is_due | is_overdue), is_finite & refreshes
+    factors = lazy.update(absorbs, absorb, old.factors)
+    pending = jnp.where(absorbs, jnp.where(awake | (old.pending > 0), 1, -1), old.pending)
+    factors = lazy.update(refreshes, lambda f: kronecker.refresh(stacks, f, pending > 0), factors)
+    return jnp.where(refreshes, jnp.minimum(pending, 0), pending), factors
 
-    return lazy.update(is_finite & (is_due | is_overdue), learn, (old.pending, old.factors))
+
+@jax.jit
+def _added(old: Array, new: Array, kept: Array, weight: Array) -> Array:
+    return kept * old + jnp.where(weight > 0, weight * new, 0)
 
 
 def advance(
@@ -101,19 +103,17 @@ def advance(
     usual = jnp.where(usual > 0, usual, found)
     weights = jnp.where(awake, 1 / jnp.maximum(usual, found / _CLIP), 0)
     usual += _SIZE_SPEED * (jnp.minimum(found, _CLIP * usual) - usual)
-    sample = tree.masked([is_finite] * len(stacked), stacks.scale(weights, stacked))
-    beta = tree.scalar(momentum, found)
-    running_sum = jax.tree.map(
-        lambda kept, new: kept + jnp.where(is_finite, new, 0),
-        stacks.scale_leaves(jnp.where(awake, beta, 1), old.running_sum),
-        stacks.scale_leaves(weights, gradient),
-    )
-    pending, factors = _learned(stacks, old, sample, awake, count, is_finite)
+    sample, beta = stacks.scale(weights, stacked), tree.scalar(momentum, found)
+    shares = map(stacks.by_leaf, (jnp.where(awake, beta, 1), weights))
+    running_sum = jax.tree.map(_added, old.running_sum, gradient, *shares)
+    pending, factors = _learned(stacks, old, (weights, stacked), awake, count, is_finite)
     ahead = tree.add_scaled(sample, beta, sharding.by_layer(stacks.gather(running_sum)))
     whitened = kronecker.whiten(factors, ahead)
-    to_unit = jnp.where(awake, kronecker.inverse_size(stacks.means(whitened, jnp.square)), 0)
+    lines = [jnp.sum(x**2, axis=1 if x.shape[1] <= x.shape[2] else 2) for x in whitened]
+    mean_squares = stacks.sums(lines, jnp.positive) / stacks.entries(found)
+    to_unit = jnp.where(awake, kronecker.inverse_size(mean_squares), 0)
     new = Whitening(running_sum, jnp.where(awake, usual, old.usual), pending, factors)
-    return Direction(whitened, to_unit, sample, is_finite), new
+    return Direction(whitened, lines, to_unit, sample, is_finite), new
 
 
 class ScaleByWhiteningState(NamedTuple):

@@ -60,7 +60,9 @@ class _Plan(NamedTuple):
     """A step at a rate of one in every layer."""
 
     memory: DescentMemory
-    way: PyTree
+    whitened: PyTree
+    samples: tuple[list, list]  # of the gradient and of that
+    scales: Array  # what makes a step of each of its layers
     sizes: Array  # the root mean square of each layer's part of it; zero for one at rest
     floor: Array
     is_finite: Array
@@ -77,20 +79,22 @@ def _planned(
         stacks, old.whitening, gradient, count, momentum, is_usable & jnp.isfinite(jnp.sum(units))
     )
     awake = direction.to_unit > 0
-    pacing, agreements = layer_rates.looked_back(stacks, old.pacing, direction.gradient, seen.usual)
+    sample = layer_rates.sampled(direction.gradient)
+    pacing, agreements = layer_rates.looked_back(stacks, old.pacing, sample, seen.usual)
     steps = jnp.where(jnp.any(awake), layer_rates.aged(old.steps, pacing, agreements), old.steps)
     first_units = jnp.where((old.first_units == 0) & awake, units, old.first_units)
 
-    concentration = layer_rates.concentration(direction.whitened)
-    way = stacks.scale(-units / concentration * direction.to_unit, direction.whitened)
+    concentration = layer_rates.concentration(stacks, direction.lines)
     floor = layer_rates.floor(steps, pacing)
     effects = units * seen.usual * jnp.sqrt(stacks.entries(units))
     floors, growth = floor * layer_rates.balance(stacks, effects), tree.divide(units, first_units)
     pacing = layer_rates.followed(pacing, agreements, floors, growth, concentration)
-    pacing = layer_rates.after(stacks, pacing, direction.gradient, way)
     memory = DescentMemory(steps, seen, first_units, pacing)
     sizes = units / concentration * jnp.sign(direction.to_unit)
-    return _Plan(memory, stacks.scatter(sharding.by_entry(way)), sizes, floor, direction.is_finite)
+    samples = (sample, layer_rates.sampled(direction.whitened))
+    whitened = stacks.scatter(sharding.by_entry(direction.whitened))
+    scales = -sizes * direction.to_unit
+    return _Plan(memory, whitened, samples, scales, sizes, floor, direction.is_finite)
 
 
 def _limited(
@@ -130,29 +134,34 @@ class _WhitenedDescent:
     def _shrinkage(self, stacks: Stacks, point: PyTree, rates: Array) -> PyTree:
         decays = np.array(parameters.flags(point, self.mask, "mask"))[stacks.leaf_of]
         shares = jnp.where(decays, rates * tree.scalar(self.weight_decay, rates), 0)
-        return stacks.scale_leaves(shares, point)
+        return tree.multiply(stacks.by_leaf(shares), point)
 
     def step(self, model: FirstOrderModel, old: DescentMemory, schedule: Array) -> Outcome:
         stacks, point = self._stacks(model.space), model.point
-        memory, way, sizes, floor, is_finite = sharding.automatically(
+        memory, whitened, samples, scales, sizes, floor, is_finite = sharding.automatically(
             functools.partial(_planned, stacks.views),
             *(old, point, model.gradient, model.steps, self.momentum),
             jnp.isfinite(model.value + schedule),
-            like=_Plan(old, point, schedule, schedule, schedule),
+            like=_Plan(old, point, (old.pacing.last_step,) * 2, *[schedule] * 4),
         )
         early, awake = old.steps < whitening.SETTLING, sizes > 0
         due = jnp.any(awake) & (early | (model.steps % _MEASURE_EVERY == _MEASURE_EVERY - 1))
         pacing, limit = memory.pacing, memory.pacing.cap
         if model.local is not None:
+            way = tree.multiply(stacks.by_leaf(scales), whitened)
             pacing, limit = _limited(model.local, pacing, way, due, early)
 
         rates = schedule * jnp.minimum(pacing.rates, limit)
-        step, rate = stacks.scale_leaves(rates, way), schedule * jnp.minimum(floor, limit)
+        step = tree.multiply(stacks.by_leaf(rates * scales), whitened)
+        rate = schedule * jnp.minimum(floor, limit)
         length = jnp.sqrt(jnp.sum(stacks.entries(sizes) * (rates * sizes) ** 2))
         if not (isinstance(self.weight_decay, int | float) and self.weight_decay == 0):
             step = tree.subtract(step, self._shrinkage(stacks, point, jnp.where(awake, rate, 0)))
             length = tree.norm(step)
-        pacing = tree.select(is_finite, layer_rates.taken(stacks, pacing, rates), old.pacing)
+        taken = functools.partial(layer_rates.taken, stacks)
+        pacing = sharding.automatically(
+            taken, old.pacing, pacing, samples, rates * scales, is_finite
+        )
         return Outcome(
             acceptance.untried(step, rate, is_finite),
             memory._replace(pacing=pacing),

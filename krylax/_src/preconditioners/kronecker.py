@@ -4,8 +4,8 @@ For samples Y of a matrix, the factors A and B make the rows and the columns of 
 of equal size. Each side learns from the samples as the other has whitened them.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -61,59 +61,50 @@ def init(stacks: Stacks, dtype: jnp.dtype, chosen: list[tuple[int, int]]) -> Ite
     """One stack at a time, so that each can be shared out before the next is made."""
 
     def side(depth: int, size: int, rank: int) -> sides.Side | None:
-        if size < 2:
-            return None
-        return jax.tree.map(lambda x: x[None].repeat(depth, 0), sides.new(size, rank, dtype))
+        return sides.new(depth, size, rank, dtype) if size > 1 else None
 
     each = zip(stacks.depths, stacks.kinds, chosen, strict=True)
     return (Pair(side(n, k.rows, left), side(n, k.columns, right)) for n, k, (left, right) in each)
-
-
-def _by_layer(function: Callable, *stacks: Any) -> Any:
-    if len(jax.tree.leaves(stacks)[0]) > 1:
-        return jax.vmap(function)(*stacks)
-    # On CPU a batched product, even of one pair, is slower than a plain one.
-    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], stacks)))
 
 
 def _half(side: sides.Side | None, x: Array, transposed: bool) -> Array:
     return x if side is None else side.whiten(x, transposed)
 
 
-def _unit(x: Array) -> Array:
-    """Scaled to a root mean square of one, unless it is zero."""
-    return x * inverse_size(jnp.mean(x * x))
-
-
 def inverse_size(mean_square: Array) -> Array:
     return jnp.where(mean_square == 0, 0, jax.lax.rsqrt(mean_square))
 
 
-def absorb(factors: list[Pair], sample: list[Array]) -> list[Pair]:
-    """Adds a sample, whose entries must be of moderate size, to the covariances."""
+def absorb(stacks: Stacks, factors: list[Pair], sample: list[Array]) -> list[Pair]:
+    """Adds a sample, of moderate size, to the covariances of the layers in which it is not zero."""
 
-    def absorb_one(pair: Pair, x: Array) -> Pair:
+    def learn(own: tuple, others: tuple, transposed: bool) -> list:
+        halves = [
+            _half(other, x, not transposed) if side else x
+            for side, other, x in zip(own, others, sample, strict=True)
+        ]
         # Every sample counts the same, so a wild one cannot take over.
-        return Pair(
-            pair.rows and pair.rows.absorb(_unit(_half(pair.columns, x, True)), False),
-            pair.columns and pair.columns.absorb(_unit(_half(pair.rows, x, False)), True),
-        )
+        weights = stacks.by_stack(tree.divide(1.0, stacks.means(halves, jnp.square)))
+        return [
+            side and side.absorb(half, transposed, weight)
+            for side, half, weight in zip(own, halves, weights, strict=True)
+        ]
 
-    return [_by_layer(absorb_one, *both) for both in zip(factors, sample, strict=True)]
+    rows, columns = zip(*factors, strict=True)
+    return list(map(Pair, learn(rows, columns, False), learn(columns, rows, True)))
 
 
-def refresh(factors: list[Pair]) -> list[Pair]:
-    """Brings the roots up to date with the covariances."""
-    return [Pair(*(side and _by_layer(type(side).refresh, side) for side in p)) for p in factors]
+def refresh(stacks: Stacks, factors: list[Pair], is_due: Array) -> list[Pair]:
+    """Brings the roots of these layers up to date with their covariances."""
+    flags = [own for own in stacks.by_stack(is_due) for _ in Pair._fields]
+    found = sides.refreshed([side for pair in factors for side in pair], flags)
+    return list(map(Pair, found[::2], found[1::2]))
 
 
 def whiten(factors: list[Pair], stacks: list[Array]) -> list[Array]:
     """AXB for each matrix X."""
-
-    def whiten_one(pair: Pair, x: Array) -> Array:
-        return _half(pair.columns, _half(pair.rows, x, False), True)
-
-    return [_by_layer(whiten_one, *both) for both in zip(factors, stacks, strict=True)]
+    pairs = zip(factors, stacks, strict=True)
+    return [_half(pair.columns, _half(pair.rows, x, False), True) for pair, x in pairs]
 
 
 def stacks_of(point: PyTree) -> Stacks:
@@ -159,11 +150,11 @@ def kronecker(*, num_probes: int = 2, seed: int = 0) -> Preconditioner:
             probe = tree.random_like(key, curvature.point, jax.random.rademacher)
             image = stacks.gather(curvature.product(probe))
             sample = stacks.scale(tree.divide(1.0, stacks.means(image, jnp.abs)), image)
-            return _Probed(absorb(last.factors, sample), stacks.gather(probe), image)
+            return _Probed(absorb(stacks, last.factors, sample), stacks.gather(probe), image)
 
         zeros = tree.zeros_like(stacks.gather(curvature.point))
         last = jax.lax.fori_loop(0, num_probes, learn, _Probed(state.factors, zeros, zeros))
-        factors = refresh(last.factors)
+        factors = refresh(stacks, last.factors, jnp.ones_like(state.levels, bool))
         gains, levels = (
             stacks.means(whiten(factors, x), jnp.abs) for x in (last.probe, last.image)
         )

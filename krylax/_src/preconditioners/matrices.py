@@ -4,21 +4,24 @@ Work on a stack is compiled once, however many layers have that shape.
 """
 
 import collections
-import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from krylax._src import backend, sharding, tree
+from krylax._src import backend, sharding
 from krylax._src.preconditioners.layouts import Kind, View
 from krylax._src.tree import PyTree
 
 
-def joined(numbers: Iterable[Array]) -> Array:
-    """A number for each layer, from those of each stack."""
+@jax.jit
+def _scaled(factors: Array, stack: Array) -> Array:
+    return jnp.where(factors[:, None, None] == 0, 0, factors[:, None, None] * stack)
+
+
+def _joined(numbers: Iterable[Array]) -> Array:
     return jnp.concatenate(list(map(sharding.kept_whole, numbers)))
 
 
@@ -68,7 +71,8 @@ class Stacks:
         if layers.ndim == 1:
             stacked = np.cumprod(ordered, dtype=int) <= len(layers)
             ordered = [n if flag else 1 for n, flag in zip(ordered, stacked, strict=True)]
-        return layers.reshape(ordered).transpose(np.argsort(axes).astype(int))
+        shaped = jax.lax.reshape(layers, ordered)
+        return shaped.transpose(np.argsort(axes).astype(int)) if self.views[leaf].axes else shaped
 
     def by_kind(self, describe: Callable[[Kind], float | bool]) -> np.ndarray:
         """A number for each layer."""
@@ -79,50 +83,37 @@ class Stacks:
         leaves = [
             x.transpose(v.axes) if v.axes else x for x, v in zip(leaves, self.views, strict=True)
         ]
-        return [
-            jnp.concatenate([leaves[i].reshape(-1, kind.rows, kind.columns) for i in group])
-            for kind, group in zip(self.kinds, self._members, strict=True)
-        ]
-
-    def _by_leaf(self, layers: Array, group: list[int]) -> list[Array]:
-        """Cuts an array whose rows are the layers of these leaves."""
-        counts = [self._layers[i] for i in group]
-        if len(group) == 1:
-            return [layers]
-        starts = backend.hidden_indices([0, *itertools.accumulate(counts[:-1])])
-        return [
-            jax.lax.dynamic_slice_in_dim(layers, start, count, allow_negative_indices=False)
-            for start, count in zip(starts, counts, strict=True)
-        ]
+        groups = zip(self.kinds, self._members, strict=True)
+        return [backend.stacked([leaves[i] for i in group], kind[:2]) for kind, group in groups]
 
     def scatter(self, stacks: list[Array]) -> PyTree:
         leaves = list(self._like)  # Empty leaves are in no stack.
         for stack, group in zip(stacks, self._members, strict=True):
-            for i, part in zip(group, self._by_leaf(stack, group), strict=True):
+            parts = backend.cut(stack, [self._layers[i] for i in group])
+            for i, part in zip(group, parts, strict=True):
                 leaves[i] = self._shaped(i, part)
         return jax.tree.unflatten(self._structure, sharding.like(leaves, self._like))
 
-    def means(self, stacks: list[Array], function: Callable[[Array], Array]) -> Array:
-        """Each layer's mean of `function` of its entries."""
-        return joined(jnp.mean(function(stack), axis=(1, 2)) for stack in stacks)
+    def sums(self, stacks: Sequence[Array], function: Callable[[Array], Array]) -> Array:
+        """Each layer's sum of `function` of its entries."""
+        return backend.row_sums(stacks, function, _joined)
 
-    def _by_stack(self, numbers: Array, stacks: list) -> zip:
-        parts = jnp.split(
-            sharding.kept_whole(numbers), list(itertools.accumulate(self.depths))[:-1]
-        )
-        return zip(parts, stacks, strict=True)
+    def means(self, stacks: Sequence[Array], function: Callable[[Array], Array]) -> Array:
+        sums = self.sums(stacks, function)
+        return sums / np.repeat([x.size // len(x) for x in stacks], self.depths).astype(sums.dtype)
+
+    def by_stack(self, numbers: Array) -> list[Array]:
+        """Cuts an array with a number for each layer."""
+        return backend.cut(sharding.kept_whole(numbers), self.depths)
 
     def scale(self, factors: Array, stacks: list[Array]) -> list[Array]:
-        return [part[:, None, None] * stack for part, stack in self._by_stack(factors, stacks)]
+        """A layer whose factor is zero becomes zero, even if it is not finite."""
+        return list(map(_scaled, self.by_stack(factors), stacks))
 
-    def select(self, flags: Array, if_true: list[PyTree], if_false: list[PyTree]) -> list[PyTree]:
-        """Layer by layer, between pytrees whose leaves have a leading axis for a stack's layers."""
-        pairs = list(zip(if_true, if_false, strict=True))
-        return [jax.vmap(tree.select)(part, *pair) for part, pair in self._by_stack(flags, pairs)]
-
-    def scale_leaves(self, factors: Array, vector: PyTree) -> PyTree:
-        """`scale`, for a pytree. Each leaf stays on its devices."""
-        leaves, order = jax.tree.leaves(vector), [i for group in self._members for i in group]
-        for i, own in zip(order, self._by_leaf(factors, order), strict=True):
-            leaves[i] = self._shaped(i, own) * leaves[i]
+    def by_leaf(self, numbers: Array) -> PyTree:
+        """From a number for each layer, what broadcasts to each leaf, wherever that lies."""
+        leaves, order = list(self._like), [i for group in self._members for i in group]
+        parts = backend.cut(numbers, [self._layers[i] for i in order])
+        for i, own in zip(order, parts, strict=True):
+            leaves[i] = self._shaped(i, own)
         return jax.tree.unflatten(self._structure, leaves)
