@@ -65,8 +65,8 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Progress stopped at a point that is not stationary. The loss may be noisy or not smooth "
-        "(run `krylax.check`) or its minimum may lie at infinity. Otherwise try float64, another "
-        "start or another optimizer."
+        "(run `krylax.check`) or its minimum may lie at infinity. If the loss is all that matters, "
+        "set `ftol`. Otherwise try float64, another start or another optimizer."
     ),
     Status.UNBOUNDED: (
         "The loss keeps falling and appears to be unbounded below. Check its sign, or add a "

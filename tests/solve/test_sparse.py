@@ -214,3 +214,13 @@ def test_too_few_residuals_and_a_poor_start():
     loss = krylax.LeastSquares(lambda x: jnp.exp(x[:-2:2]) + x[1:-1:2] * x[2::2] - 3)
     result = krylax.minimize(loss, np.full(1200, 20.0))
     assert result.success and result.value < 1e-20
+
+
+def test_a_step_that_damping_has_held_back_is_doubled():
+    """The damped step covers a tenth of the way, so eight of it are best."""
+    loss = krylax.LeastSquares(lambda x: x - 1, sparsity=scipy.sparse.eye_array(300))
+    optimizer, x = krylax.levenberg_marquardt(initial_damping=9.0), jnp.zeros(300)
+    update = jax.jit(functools.partial(optimizer.update, value_fn=loss))
+    step, state = update(x - 1, optimizer.init(x), x)
+    assert_close(step, np.full(300, 0.8), 1e-10)
+    assert_close(state.memory.next_damping, 9 / 8, 1e-10)

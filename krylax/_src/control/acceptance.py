@@ -14,6 +14,7 @@ from krylax._src.status import Counts, Status, counted, first_status
 from krylax._src.tree import Operator, PyTree
 
 MAX_TRIALS = 30
+_LONGEST = 64  # times a step, by doubling; beyond that the model has nothing to do with it
 _WORST_RATIO = 1e6  # which also stands for a loss that is not finite
 _PROBE_SPACING = 2.0**-14  # of the parameters: far below bfloat16's rounding, and above float32's
 _NOISE = 128  # times the probes' roughness; a run that picks its lucky steps ends in deep dips
@@ -271,6 +272,22 @@ def _failed_by_noise(model: Quadratic, predicted: Array, verdict: Verdict) -> Ar
     failed = (verdict.status == Status.REJECTED) | (verdict.accepted & (verdict.fraction < 1))
     failed &= (verdict.ratio > -_WORST_RATIO) & (predicted > 0)
     return _is_noise(model, (1 - verdict.ratio) * predicted, failed)
+
+
+def doubled(model: Quadratic, verdict: Verdict, may_grow: ArrayLike) -> tuple[Verdict, Array]:
+    """Doubles a step that was accepted at once, while the loss keeps falling. Also the factor."""
+
+    def double(carry: tuple) -> tuple:
+        factor, decrease, _, values = carry
+        further = model.decrease(tree.scale(2 * factor, verdict.step))
+        gains = (further > decrease + model.resolution) & xp.isfinite(further)
+        return *tree.select(gains, (2 * factor, further), (factor, decrease)), gains, values + 1
+
+    is_whole = verdict.accepted & verdict.measurable & (verdict.fraction == 1)
+    start = (xp.ones_like(verdict.decrease), verdict.decrease, is_whole & may_grow, xp.int32(0))
+    factor, decrease, _, values = lazy.while_loop(lambda c: c[2] & (c[0] < _LONGEST), double, start)
+    step, spent = tree.scale(factor, verdict.step), verdict.spent.plus(values=values)
+    return verdict._replace(step=step, decrease=decrease, spent=spent), factor
 
 
 def at_full_rate(model: Quadratic, proposal: Proposal, rate: Array, verdict: Verdict) -> Verdict:

@@ -158,12 +158,17 @@ class _LevenbergMarquardt:
             verdict = self._search_and_extend(system, damping, rate, count)
         else:
             verdict = self._search(system, damping, rate)
+        growth = tree.scalar(1, damping)
+        if isinstance(system, SparseSystem) and self.geodesic and model.problem.space.box is None:
+            verdict, growth = acceptance.doubled(model, verdict, rate == 1)
         passes = system.passes if isinstance(system, SparseSystem) else forms.passes(model)
         spent = verdict.spent.plus(products=self.sketch_size or passes)
         verdict, used = verdict._replace(spent=spent), _last_tried(damping, verdict)
         # At the floor the system is all but singular, and steps of rounding error go far.
         least = xp.where(verdict.measurable, 0, _ABOVE_FLOOR * system.floor)
-        following = xp.maximum(damping_rules.nielsen(used, verdict), least)
+        following = damping_rules.nielsen(used, verdict)
+        following = xp.where(growth > 1, xp.minimum(following, used / growth), following)
+        following = xp.maximum(following, least)
         memory = LevenbergMarquardtMemory(following, system.scaling_memory)
         return Outcome(verdict, memory, damping=used)
 
@@ -212,7 +217,7 @@ def levenberg_marquardt(
             it is the present norm of each column.
         geodesic: Bends each step to follow a curved valley, and refuses one that bends too much
             (after Transtrum and Sethna). It costs up to eight rounds of about two gradients.
-            False gives the classical method, unless one of the next two is set.
+            For a sparse J it also doubles the step while the loss falls. False gives the classical method, unless one of the next two is set.
         secant_steps: The most quasi-Newton iterations, of one gradient each, that carry on a
             step that lowered the loss by less than a fifth, or look for a way off a plateau. By
             default as many as take about as long as JᵀJ does, and none up to 32 parameters.

@@ -4,11 +4,8 @@ The independent blocks go first, all at once. LAPACK or SuperLU factors the Schu
 they leave, and Woodbury's identity adds the dense rows.
 """
 
-import functools
 import operator
-import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,10 +13,10 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
+from krylax._src.sparse.gram import gram, side_by_side
 from krylax._src.sparse.structure import Structure
 
 Solve = Callable[[np.ndarray], np.ndarray]  # for right-hand sides as columns
-_ENTRIES_A_THREAD = 200_000  # at least, or starting it takes longer than its work
 
 
 def _solver(matrix: Any, diagonal: np.ndarray, is_filled: bool) -> Solve:
@@ -37,26 +34,6 @@ def _solver(matrix: Any, diagonal: np.ndarray, is_filled: bool) -> Solve:
     ).solve
 
 
-def _side_by_side(function: Callable, *arguments: Iterable) -> list:
-    """scipy's sparse products use one core each, and release Python's lock."""
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        return list(pool.map(function, *arguments))
-
-
-def _gram(matrix: Any) -> Any:
-    """MᵀM for a matrix of tiles, as a sum over equal shares of them."""
-    starts, count = matrix.indptr, min(os.cpu_count() or 1, 1 + matrix.nnz // _ENTRIES_A_THREAD)
-
-    def of_rows(first: int, last: int) -> Any:
-        own, height = slice(starts[first], starts[last]), (last - first) * matrix.blocksize[0]
-        arrays = matrix.data[own], matrix.indices[own], starts[first : last + 1] - starts[first]
-        part = scipy.sparse.bsr_array(arrays, (height, matrix.shape[1]))
-        return part.T @ part
-
-    cuts = np.searchsorted(starts, np.linspace(0, starts[-1], count + 1))
-    return functools.reduce(operator.add, _side_by_side(of_rows, cuts[:-1], cuts[1:]))
-
-
 class NormalEquations:
     """JᵀJ in parts, for any number of factorizations.
 
@@ -68,7 +45,7 @@ class NormalEquations:
         self._structure, self._dense = structure, dense_rows.astype(float)
         (own, own_t), (rest, rest_t) = structure.parts(compressed)
         count, width = structure.blocks.shape
-        self._rest, self._coupling, squares = _side_by_side(
+        self._rest, self._coupling, squares = side_by_side(
             operator.matmul, (rest_t, own_t, own_t), (rest, rest, own)
         )
         self._blocks = np.zeros((count, width, width))
@@ -95,7 +72,7 @@ class NormalEquations:
         )
         transposed = whitened.T
         if whitened.nnz:
-            complement = complement - _gram(whitened)
+            complement = complement - gram(whitened)
         solve_others = _solver(complement, others[:, 0], self._structure.is_filled)
 
         def solve(b: np.ndarray) -> np.ndarray:
