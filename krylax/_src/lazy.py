@@ -92,7 +92,9 @@ def split(values: tree.PyTree) -> tuple[list, Callable[[list], tree.PyTree]]:
     return list(filter(tree.is_array, leaves)), join
 
 
-def traced_once(function: Callable[[tree.PyTree], T]) -> Callable[[tree.PyTree], T]:
+def traced_once(
+    function: Callable[[tree.PyTree], T], takes_data: bool = False
+) -> Callable[[tree.PyTree], T]:
     """The same function, traced as seldom as can be. Its results need not all be arrays."""
     joins = []
 
@@ -101,7 +103,7 @@ def traced_once(function: Callable[[tree.PyTree], T]) -> Callable[[tree.PyTree],
         joins.append(join)
         return results
 
-    cached = backend.replayed(arrays)
+    cached = backend.replayed(arrays, takes_data)
 
     def call(argument: tree.PyTree) -> T:
         results = cached(argument)

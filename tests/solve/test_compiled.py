@@ -155,3 +155,24 @@ def test_a_loss_that_closes_over_a_traced_value_is_not_driven_from_python(transf
         return 2 * centre
 
     transform(double)(jnp.ones(1) if transform is jax.vmap else 1.0)
+
+
+def test_a_small_fit_runs_the_models_python_once(back_end):
+    calls = []
+
+    def residuals(w, y):
+        calls.append(1)
+        return jnp.sinh(w) - 1.25 * y
+
+    result = krylax.minimize(krylax.LeastSquares(residuals), jnp.ones(2), batch=jnp.ones(2))
+    assert result.success and len(calls) == 1
+
+
+def test_a_custom_rule_may_close_over_the_batch(back_end):
+    def residuals(w, y):
+        times_y = jax.custom_jvp(lambda x: x * y)
+        times_y.defjvp(lambda x, t: (times_y(x[0]), t[0] * y))
+        return times_y(w) - 1
+
+    result = krylax.minimize(krylax.LeastSquares(residuals), jnp.ones(2), batch=jnp.array([2.0, 4]))
+    np.testing.assert_allclose(result.params, [0.5, 0.25], rtol=1e-5)

@@ -10,8 +10,21 @@ from krylax._src.backend import jaxprs, switch
 _LOOPS = ("scan", "while")
 
 
-def replayed(function: Callable[[Any], list]) -> Callable[[Any], list]:
-    """The same function of a pytree of arrays, whose Python runs once for each type of argument."""
+def _has_open_rule(program: jaxprs.Program) -> bool:
+    """A custom rule is traced later. Outside a `jit` it may close over what is traced now."""
+    return any(
+        "custom" in equation.primitive.name
+        or any(map(_has_open_rule, jaxprs.inner_programs(equation)))
+        for equation in program.eqns
+        if equation.primitive.name != "jit"
+    )
+
+
+def replayed(function: Callable[[Any], list], takes_data: bool = False) -> Callable[[Any], list]:
+    """The same function of a pytree of arrays, whose Python runs once for each type of argument.
+
+    With `takes_data`, a custom rule in the function may close over the argument.
+    """
     programs: dict[tuple, jaxprs.Program] = {}
 
     def replay(argument: Any) -> list:
@@ -19,6 +32,8 @@ def replayed(function: Callable[[Any], list]) -> Callable[[Any], list]:
         types = (*map(jax.typeof, leaves), jax.config.values["jax_default_matmul_precision"])
         if types not in programs:
             programs[types] = jax.make_jaxpr(function)(argument)
+        if takes_data and _has_open_rule(programs[types]):
+            raise NotImplementedError("A custom rule may need the values of this very call.")
         return jaxprs.evaluate(programs[types], programs[types].consts, *leaves)
 
     return lambda argument: switch.attempt(lambda: replay(argument), lambda: function(argument))

@@ -217,7 +217,8 @@ def levenberg_marquardt(
             it is the present norm of each column.
         geodesic: Bends each step to follow a curved valley, and refuses one that bends too much
             (after Transtrum and Sethna). It costs up to eight rounds of about two gradients.
-            For a sparse J it also doubles the step while the loss falls. False gives the classical method, unless one of the next two is set.
+            For a sparse J it also doubles the step while the loss falls. False gives the
+            classical method, unless one of the next two is set.
         secant_steps: The most quasi-Newton iterations, of one gradient each, that carry on a
             step that lowered the loss by less than a fifth, or look for a way off a plateau. By
             default as many as take about as long as JᵀJ does, and none up to 32 parameters.

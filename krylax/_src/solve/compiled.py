@@ -55,6 +55,22 @@ def jitted(function: Callable, inputs: PyTree) -> Any:
     return jax.jit(of_arrays)(given)
 
 
+def _traced_once(function: Callable) -> Callable:
+    """A model that holds a solver takes a second to trace. Arguments need not all be arrays."""
+    programs: dict[Hashable, Callable] = {}
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        arrays, join = lazy.split((args, kwargs))
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        key = (structure, *(None if tree.is_array(leaf) else id(leaf) for leaf in leaves))
+        if key not in programs:
+            programs[key] = lazy.traced_once(lambda x: function(*join(x)[0], **join(x)[1]), True)
+        return programs[key](arrays)
+
+    return call
+
+
 def closes_over_tracer(function: Callable, inputs: PyTree) -> bool:
     of_arrays, given = _of_arrays(function, inputs)
     return not all(map(validation.known, jax.make_jaxpr(of_arrays)(given).consts))
@@ -98,10 +114,12 @@ class Programs:
     Attributes:
         is_eager: Whether the call, and all that the loss closes over, is outside any trace.
         key: All that a program takes from the loss, apart from custom rules; or None.
+        traced_loss: The loss, whose Python runs once for each type of its arguments.
     """
 
     def __init__(self, value_fn: Callable, params: PyTree, trainable: Trainable, kwargs: dict):
         self._value_fn, self._trainable, self._given = value_fn, trainable, (params, kwargs)
+        self.traced_loss = keywords.as_objective(value_fn).reparametrized(_traced_once)
         self._own, self.key, self._has_rules = functools.cache(_new_program), None, False
         self._has_traced = False
         pieces, arrays = _of_arrays(self._pieces, self._given)
@@ -143,7 +161,7 @@ class Programs:
         return _Function(trace)
 
     def _resolved(self, kwargs: dict) -> keywords.Call:
-        return keywords.resolve(self._value_fn, kwargs, strict=True)
+        return keywords.resolve(self.traced_loss, kwargs, strict=True)
 
     def _pieces(self, given: tuple) -> list:
         params, results = given[0], []

@@ -74,7 +74,9 @@ class HostStages:
 
     def _traceable(self, inputs: Inputs, factor: Array) -> Problem:
         space = FlatSpace(self._solver.space(inputs))
-        return residual_unit.in_range(self._solver.value_fn, inputs.kwargs, space, factor).problem
+        return residual_unit.in_range(
+            self._programs.traced_loss, inputs.kwargs, space, factor
+        ).problem
 
     def _compiled(self, function: Callable, *args: PyTree, **settings: Any) -> Any:
         def run(inputs: Inputs, factor: Array, *args: PyTree) -> Any:
