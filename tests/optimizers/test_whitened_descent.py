@@ -12,6 +12,8 @@ import pytest
 import krylax
 from experiments.problems import architectures
 from krylax._src import tree
+from krylax._src.control import layer_rates
+from krylax._src.preconditioners import kronecker
 from krylax._src.status import find_info
 from tests.helpers import assert_close, assert_same_bits, flat, normal, stepper
 
@@ -303,3 +305,22 @@ def test_after_the_warm_up_the_rate_falls_only_where_steps_overshoot():
 
     assert last_rate(lambda w, _: w - jnp.linspace(1.4, 1.6, 2000)) < 0.3 * 0.04
     assert last_rate(lambda w, t: jnp.asarray(normal(0, 900, 2000))[t]) > 0.7 * 0.04
+
+
+def test_a_gradient_that_collapses_through_every_size_leaves_the_state_finite():
+    signs = jnp.sign(normal(0, 12, 100, 16)) * (np.arange(100) < 50)[:, None]
+
+    def is_finite(size):
+        gradient = lambda w, t: signs[t] * jnp.where(t == 11, size, 1)  # noqa: E731
+        return tree.all_finite(
+            descend(krylax.whitened_descent(), gradient, jnp.ones((100, 16)), 12)
+        )
+
+    assert jax.jit(jax.vmap(is_finite))(jnp.geomspace(1e-21, 1e-17, 100)).all()
+
+
+@pytest.mark.parametrize("size", [1e-14, 1, 1e11])
+def test_the_concentration_of_one_row_does_not_depend_on_its_size(size):
+    stacks = kronecker.stacks_of([jnp.zeros((100, 16)), jnp.zeros(3)])
+    lines = [16 * size**2 * jnp.eye(1, 100), jnp.ones((1, 3))]
+    assert_close(layer_rates.concentration(stacks, lines), [(100 / (1 + 2 / 16)) ** 0.5, 1], 1e-5)

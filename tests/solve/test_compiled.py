@@ -168,11 +168,19 @@ def test_a_small_fit_runs_the_models_python_once(back_end):
     assert result.success and len(calls) == 1
 
 
-def test_a_custom_rule_may_close_over_the_batch(back_end):
-    def residuals(w, y):
-        times_y = jax.custom_jvp(lambda x: x * y)
-        times_y.defjvp(lambda x, t: (times_y(x[0]), t[0] * y))
-        return times_y(w) - 1
+def forward_rule(w, y):
+    times_y = jax.custom_jvp(lambda x: x * y)
+    times_y.defjvp(lambda x, t: (times_y(x[0]), t[0] * y))
+    return times_y(w) - 1
 
+
+def reverse_rule_in_jit(w, y):
+    times_y = jax.custom_vjp(lambda x: x * y)
+    times_y.defvjp(lambda x: (x * y, None), lambda _, t: (t * y,))
+    return jax.jit(times_y)(w) - 1
+
+
+@pytest.mark.parametrize("residuals", [forward_rule, reverse_rule_in_jit])
+def test_a_custom_rule_may_close_over_the_batch(residuals, back_end):
     result = krylax.minimize(krylax.LeastSquares(residuals), jnp.ones(2), batch=jnp.array([2.0, 4]))
     np.testing.assert_allclose(result.params, [0.5, 0.25], rtol=1e-5)

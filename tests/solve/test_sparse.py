@@ -223,4 +223,4 @@ def test_a_step_that_damping_has_held_back_is_doubled():
     update = jax.jit(functools.partial(optimizer.update, value_fn=loss))
     step, state = update(x - 1, optimizer.init(x), x)
     assert_close(step, np.full(300, 0.8), 1e-10)
-    assert_close(state.memory.next_damping, 9 / 8, 1e-10)
+    assert_close([state.info.rate, state.memory.next_damping], [8, 9 / 8], 1e-10)

@@ -34,31 +34,37 @@ def cut(array: Array, counts: Sequence[int]) -> list[Array]:
     ]
 
 
-def row_sums(arrays: Sequence[Array], function: Callable, join: Callable[[list], Array]) -> Array:
-    """The sum of `function` of the entries in each row of each array, as `join` joins them.
+def row_sums(
+    arrays: Sequence[Array], function: Callable, join: Callable, factors: Array | None = None
+) -> Array:
+    """For each row of each array, as `join` joins them: the sum of `function(factor * entry)`.
 
     A small sum would compile to three kernels of its own, so all of those are done as one.
     """
+    ends = np.cumsum(list(map(len, arrays)))
+    rows = np.split(np.arange(ends[-1], dtype=np.int32), ends)
+    small = [i for i, array in enumerate(arrays) if array.size < _SMALL]
+    large = [i for i in range(len(arrays)) if i not in small]
 
-    def own(array: Array) -> Array:
-        return function(array).sum(tuple(range(1, array.ndim)))
+    def own(i: int) -> Array:
+        array, axes = arrays[i], tuple(range(1, arrays[i].ndim))
+        if factors is not None:
+            array = array * jnp.expand_dims(factors[ends[i] - len(array) : ends[i]], axes)
+        return function(array).sum(axes)
 
-    def plain(*arrays: Array) -> Array:
-        return join(list(map(own, arrays)))
+    def plain() -> Array:
+        return join([own(i) for i in range(len(arrays))])
 
-    def pooled(*arrays: Array) -> Array:
-        ends = np.cumsum(list(map(len, arrays)))
-        rows = np.split(np.arange(ends[-1], dtype=np.int32), ends)
-        entries = function(jnp.concatenate([arrays[i].ravel() for i in small]))
-        places = [rows[i].repeat(arrays[i].size // len(arrays[i])) for i in small]
-        terms = jnp.concatenate([entries, *(own(arrays[i]) for i in large)])
+    def pooled() -> Array:
+        places = np.concatenate([rows[i].repeat(arrays[i].size // len(arrays[i])) for i in small])
+        entries = jnp.concatenate([arrays[i].ravel() for i in small])
+        entries = entries if factors is None else entries * factors[places]
+        terms = jnp.concatenate([function(entries), *map(own, large)])
         sums = jnp.zeros(ends[-1], terms.dtype).at[
-            np.concatenate(places + [rows[i] for i in large])
+            np.concatenate([places, *(rows[i] for i in large)])
         ]
         return sums.add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
-    small = [i for i, array in enumerate(arrays) if array.size < _SMALL]
-    large = [i for i in range(len(arrays)) if i not in small]
     if len(small) < 2 or not kernels.is_one_device():
-        return plain(*arrays)
-    return kernels.tuned_for_cpu(pooled, plain, *arrays)
+        return plain()
+    return kernels.tuned_for_cpu(pooled, plain)

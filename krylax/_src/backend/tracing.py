@@ -10,14 +10,19 @@ from krylax._src.backend import jaxprs, switch
 _LOOPS = ("scan", "while")
 
 
-def _has_open_rule(program: jaxprs.Program) -> bool:
-    """A custom rule is traced later. Outside a `jit` it may close over what is traced now."""
-    return any(
-        "custom" in equation.primitive.name
-        or any(map(_has_open_rule, jaxprs.inner_programs(equation)))
-        for equation in program.eqns
-        if equation.primitive.name != "jit"
-    )
+def _has_open_rule(program: jaxprs.Program, in_jit: bool = False) -> bool:
+    """A custom rule is traced later, and may close over what is traced now.
+
+    JAX itself forbids that for a forward rule inside a `jit`.
+    """
+
+    def is_open(equation: jaxprs.Equation) -> bool:
+        name, inner = equation.primitive.name, jaxprs.inner_programs(equation)
+        if name.startswith(("custom", "call_hi")) and not (in_jit and name == "custom_jvp_call"):
+            return True
+        return any(_has_open_rule(each, in_jit or name == "jit") for each in inner)
+
+    return any(map(is_open, program.eqns))
 
 
 def replayed(function: Callable[[Any], list], takes_data: bool = False) -> Callable[[Any], list]:

@@ -287,7 +287,8 @@ def doubled(model: Quadratic, verdict: Verdict, may_grow: ArrayLike) -> tuple[Ve
     start = (xp.ones_like(verdict.decrease), verdict.decrease, is_whole & may_grow, xp.int32(0))
     factor, decrease, _, values = lazy.while_loop(lambda c: c[2] & (c[0] < _LONGEST), double, start)
     step, spent = tree.scale(factor, verdict.step), verdict.spent.plus(values=values)
-    return verdict._replace(step=step, decrease=decrease, spent=spent), factor
+    rate = factor * verdict.rate
+    return verdict._replace(step=step, rate=rate, decrease=decrease, spent=spent), factor
 
 
 def at_full_rate(model: Quadratic, proposal: Proposal, rate: Array, verdict: Verdict) -> Verdict:

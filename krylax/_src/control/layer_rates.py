@@ -64,10 +64,9 @@ def concentration(stacks: Stacks, lines: list[Array]) -> Array:
 
     A batch touches few rows of an embedding, and they would take the whole table's step.
     """
-    mean = stacks.means(lines, jnp.positive)
+    shares = stacks.means(lines, jnp.square, tree.divide(1.0, stacks.means(lines, jnp.positive)))
     of_gaussian = stacks.by_kind(lambda kind: 1 + 2 / min(kind.rows, kind.columns))
-    spread = tree.divide(stacks.means(lines, jnp.square), mean**2 * of_gaussian.astype(mean.dtype))
-    return jnp.sqrt(jnp.maximum(spread, 1))
+    return jnp.sqrt(jnp.maximum(shares / of_gaussian.astype(shares.dtype), 1))
 
 
 def _warm_up(pacing: Pacing) -> Array:

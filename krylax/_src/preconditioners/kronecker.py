@@ -84,7 +84,11 @@ def absorb(stacks: Stacks, factors: list[Pair], sample: list[Array]) -> list[Pai
             for side, other, x in zip(own, others, sample, strict=True)
         ]
         # Every sample counts the same, so a wild one cannot take over.
-        weights = stacks.by_stack(tree.divide(1.0, stacks.means(halves, jnp.square)))
+        sizes = stacks.means(halves, jnp.square)
+        is_lost = sizes < jnp.finfo(sizes.dtype).tiny / tree.eps(
+            sizes
+        )  # Its weight could overflow.
+        weights = stacks.by_stack(jnp.where(is_lost, 0, 1 / sizes))
         return [
             side and side.absorb(half, transposed, weight)
             for side, half, weight in zip(own, halves, weights, strict=True)

@@ -5,6 +5,7 @@ Work on a stack is compiled once, however many layers have that shape.
 
 import collections
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -94,12 +95,12 @@ class Stacks:
                 leaves[i] = self._shaped(i, part)
         return jax.tree.unflatten(self._structure, sharding.like(leaves, self._like))
 
-    def sums(self, stacks: Sequence[Array], function: Callable[[Array], Array]) -> Array:
-        """Each layer's sum of `function` of its entries."""
-        return backend.row_sums(stacks, function, _joined)
+    def sums(self, stacks: Sequence[Array], function: Callable, factors: Any = None) -> Array:
+        """Each layer's sum of `function` of its entries, which its factor may first multiply."""
+        return backend.row_sums(stacks, function, _joined, factors)
 
-    def means(self, stacks: Sequence[Array], function: Callable[[Array], Array]) -> Array:
-        sums = self.sums(stacks, function)
+    def means(self, stacks: Sequence[Array], function: Callable, factors: Any = None) -> Array:
+        sums = self.sums(stacks, function, factors)
         return sums / np.repeat([x.size // len(x) for x in stacks], self.depths).astype(sums.dtype)
 
     def by_stack(self, numbers: Array) -> list[Array]:
