@@ -39,7 +39,8 @@ def next_subspace(sketch: Array, vectors: Array) -> tuple[Array, Array]:
     """A step of subspace iteration: eigenpairs of A from the rows V and their images VA.
 
     The shift keeps the Gram matrix well conditioned. On CPU a tall SVD would wake the BLAS
-    threads, which then spin and starve XLA's.
+    threads, which then spin and starve XLA's. The guards of `orthonormalize` would only add
+    kernels to compile.
     """
     length = jnp.sqrt(jnp.sum(sketch**2))
     shifted = tree.divide(1.0, length) * sketch + _SHIFT * vectors

@@ -36,7 +36,7 @@ def _coefficients(lowest: float) -> np.ndarray:
 
 def _round(both: tuple[Array, Array], coefficients: Array) -> tuple[tuple[Array, Array], None]:
     (y, z), (linear, cubic) = both, coefficients
-    factor = linear * np.eye(y.shape[1], dtype=y.dtype)[None] - cubic * product("ij,jk", z, y)
+    factor = linear * jnp.eye(y.shape[1], dtype=y.dtype)[None] - cubic * product("ij,jk", z, y)
     return (product("ij,jk", y, factor), product("ij,jk", factor, z)), None
 
 
@@ -49,7 +49,7 @@ def inverse_square_roots(matrices: Array, least: float) -> Array:
     coefficients = jnp.asarray(_coefficients(least**0.5), matrices.dtype)
 
     def iterate(y: Array, unroll: bool) -> Array:
-        start = (y, jnp.zeros_like(y) + np.eye(y.shape[1], dtype=y.dtype)[None])
+        start = (y, jnp.zeros_like(y) + jnp.eye(y.shape[1], dtype=y.dtype)[None])
         return jax.lax.scan(_round, start, coefficients, unroll=unroll)[0][1]
 
     # A loop compiles sooner, but a GPU would wait for the host at each of its rounds.

@@ -111,7 +111,7 @@ def advance(
     whitened = kronecker.whiten(factors, ahead)
     lines = [jnp.sum(x**2, axis=1 if x.shape[1] <= x.shape[2] else 2) for x in whitened]
     mean_squares = stacks.sums(lines, jnp.positive) / stacks.entries(found)
-    to_unit = jnp.where(awake, kronecker.inverse_size(mean_squares), 0)
+    to_unit = jnp.where(awake & (mean_squares != 0), jax.lax.rsqrt(mean_squares), 0)
     new = Whitening(running_sum, jnp.where(awake, usual, old.usual), pending, factors)
     return Direction(whitened, lines, to_unit, sample, is_finite), new
 

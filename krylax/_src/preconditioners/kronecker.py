@@ -71,10 +71,6 @@ def _half(side: sides.Side | None, x: Array, transposed: bool) -> Array:
     return x if side is None else side.whiten(x, transposed)
 
 
-def inverse_size(mean_square: Array) -> Array:
-    return jnp.where(mean_square == 0, 0, jax.lax.rsqrt(mean_square))
-
-
 def absorb(stacks: Stacks, factors: list[Pair], sample: list[Array]) -> list[Pair]:
     """Adds a sample, of moderate size, to the covariances of the layers in which it is not zero."""
 
@@ -85,9 +81,7 @@ def absorb(stacks: Stacks, factors: list[Pair], sample: list[Array]) -> list[Pai
         ]
         # Every sample counts the same, so a wild one cannot take over.
         sizes = stacks.means(halves, jnp.square)
-        is_lost = sizes < jnp.finfo(sizes.dtype).tiny / tree.eps(
-            sizes
-        )  # Its weight could overflow.
+        is_lost = sizes < jnp.finfo(sizes.dtype).tiny / tree.eps(sizes)  # 1 / sizes could overflow.
         weights = stacks.by_stack(jnp.where(is_lost, 0, 1 / sizes))
         return [
             side and side.absorb(half, transposed, weight)

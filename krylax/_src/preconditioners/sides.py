@@ -114,11 +114,11 @@ def new(depth: int, size: int, rank: int, dtype: jnp.dtype) -> Side:
     def zeros(*shape: int) -> Array:
         return jnp.zeros((depth, *shape), dtype)
 
-    def repeated(matrix: np.ndarray) -> Array:
+    def repeated(matrix: Array | np.ndarray) -> Array:
         return jnp.asarray(matrix[None], dtype).repeat(depth, 0)
 
     if rank == size:
-        return Full(repeated(np.eye(size)), zeros(size, size))
+        return Full(repeated(jnp.eye(size, dtype=dtype)), zeros(size, size))
     if not rank:
         return Diagonal(zeros(size))
     start = np.linalg.qr(np.random.default_rng(0).normal(size=(size, rank)))[0].T
@@ -146,7 +146,7 @@ def _roots_by_eigenvalues(matrices: Array, least: float) -> Array:
 def _roots(covariances: Array, sizes: Array) -> Array:
     """Of each covariance over its mean eigenvalue, plus a ridge. Zeros pad it beyond its size."""
     size, share = covariances.shape[1], 1 / (1 + _RIDGE)
-    identity, least = np.eye(size, dtype=covariances.dtype)[None], share * _RIDGE / size
+    identity, least = jnp.eye(size, dtype=covariances.dtype)[None], share * _RIDGE / size
     factors = tree.divide(share, jnp.sum(covariances * identity, (1, 2), keepdims=True))
     matrices = factors * covariances + (share * _RIDGE / sizes)[:, None, None] * identity
     forms = (_roots_by_eigenvalues, newton_schulz.inverse_square_roots)
