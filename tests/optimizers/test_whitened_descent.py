@@ -219,7 +219,7 @@ def test_the_rate_rises_again_when_the_task_changes_late():
     assert_close(points[-1], np.full(8, 3), 0.1)
 
 
-def test_a_layer_with_a_large_effect_gets_a_lower_floor():
+def test_a_layer_with_a_small_effect_gets_a_higher_floor():
     noise = jnp.asarray(normal(0, 300, 4, 4))
     start = [jnp.ones((4, 4))] * 2
 
@@ -227,7 +227,44 @@ def test_a_layer_with_a_large_effect_gets_a_lower_floor():
         return [size * (w - 1 + 0.01 * noise[t]) for size, w in zip((1, 100), params, strict=True)]
 
     rates = descend(krylax.whitened_descent(), gradient, start, 300)[1].memory.pacing.rates
-    assert np.median(rates[100:, 0] / rates[100:, 1]) > 2
+    assert np.median(rates[100:, 0] / rates[100:, 1]) > 1.5
+
+
+def first_steps(params):
+    optimizer = krylax.whitened_descent()
+    updates, _ = optimizer.update(
+        jax.tree.map(jnp.ones_like, params), optimizer.init(params), params
+    )
+    return np.array([np.sqrt(np.mean(np.square(update))) for update in updates])
+
+
+def test_layers_share_a_unit_unless_their_sizes_are_far_apart():
+    sizes = first_steps([jnp.ones((200, 200)), *(jnp.full((8, 8), x) for x in (2, 30))])
+    assert_close(sizes / sizes[0], [1, 1, 10], 0.02)
+
+
+def test_a_bias_at_zero_moves_no_further_than_its_small_matrix():
+    matrix, bias = first_steps([jnp.full((64, 64), 0.02), jnp.zeros(64)])
+    assert bias <= 2.01 * matrix  # The bias has less effect, which doubles its rate.
+
+
+def test_the_warm_up_ends_early_only_where_the_gradients_agree():
+    def rate(gradient):
+        return descend(krylax.whitened_descent(), gradient, jnp.ones(2000), 30)[1].info.rate[-1]
+
+    assert rate(lambda w, _: w - 100) == pytest.approx(0.06)
+    assert rate(lambda w, t: jnp.asarray(normal(0, 30, 2000))[t]) == pytest.approx(0.006)
+
+
+def test_weights_that_have_grown_take_a_smaller_share_of_noise():
+    noise = jnp.asarray(normal(0, 400, 2000))
+
+    def gradient(w, t):
+        return jnp.where(t < 60, w - 100, noise[t])
+
+    points, states = descend(krylax.whitened_descent(), gradient, jnp.ones(2000), 400)
+    assert points[59].mean() > 30
+    assert np.median(states.memory.pacing.rates[200:, 0] / states.info.rate[200:]) < 0.5
 
 
 def test_a_schedule_means_the_same_when_it_is_injected():
@@ -303,8 +340,8 @@ def test_after_the_warm_up_the_rate_falls_only_where_steps_overshoot():
     def last_rate(gradient):
         return descend(krylax.whitened_descent(), gradient, jnp.ones(2000), 900)[1].info.rate[-1]
 
-    assert last_rate(lambda w, _: w - jnp.linspace(1.4, 1.6, 2000)) < 0.3 * 0.04
-    assert last_rate(lambda w, t: jnp.asarray(normal(0, 900, 2000))[t]) > 0.7 * 0.04
+    assert last_rate(lambda w, _: w - jnp.linspace(1.4, 1.6, 2000)) < 0.3 * 0.06
+    assert last_rate(lambda w, t: jnp.asarray(normal(0, 900, 2000))[t]) > 0.7 * 0.06
 
 
 def test_a_gradient_that_collapses_through_every_size_leaves_the_state_finite():

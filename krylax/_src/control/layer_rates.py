@@ -13,11 +13,13 @@ from krylax._src import tree
 from krylax._src.preconditioners.matrices import Stacks
 
 _LEAST_UNIT = 0.1  # over the root of the shorter side: a tenth of a usual initialization
-_FLOOR, _CEILING = 0.04, 0.08  # of a layer's unit, in a step
-_WARM_UP, _CAPPED_WARM_UP, _HORIZON = 300, 10, 15  # steps of the run's age
-_AGEING = -0.3  # the layers' mean agreement, below which a step adds to the age
+_THINNEST = 8  # the least that counts as that side; a bias would otherwise outweigh its matrix
+_POOLING = 3  # the most by which a layer's unit differs from its own size, as a factor
+_FLOOR, _CEILING = 0.06, 0.08  # of a layer's unit, in a step
+_WARM_UP, _HORIZON = 300, 6  # steps of the run's age
+_AGEING = -0.15  # the layers' mean agreement, below which a step adds to the age
 _SPEED = 2  # of a rate's change; a layer that undershoots reaches its ceiling within ten steps
-_BALANCE = 2  # the most by which a layer's floor differs from the common one, as a factor
+_BALANCE = 2  # the most by which a layer's floor exceeds the common one, as a factor
 _NO_CAP = 1.0
 _OVERSHOOT = 1.5  # times the way to a line minimum; at 2 a run on one batch would not converge
 _SHARE = 0.03  # of the loss's fall, which the curvature may take back in one step
@@ -53,10 +55,19 @@ def start(stacks: Stacks, dtype: jnp.dtype) -> Pacing:
 
 
 def units(stacks: Stacks, weights: list[Array]) -> Array:
-    """Each layer's root mean square, but enough for it to leave zero."""
+    """The size of a typical weight, but near the layer's own, and enough for it to leave zero.
+
+    How a network is initialized says little of how far each layer should move: by its own size
+    alone, a small table of positions would lag, and a SIREN's first layer would run ahead.
+    """
     found = jnp.sqrt(stacks.means(weights, jnp.square))
-    least = stacks.by_kind(lambda kind: _LEAST_UNIT / min(kind.rows, kind.columns) ** 0.5)
-    return jnp.maximum(found, jnp.asarray(least, found.dtype))
+    sides = stacks.by_kind(lambda kind: max(min(kind.rows, kind.columns), _THINNEST))
+    own, entries = (
+        jnp.maximum(found, jnp.asarray(_LEAST_UNIT / sides**0.5, found.dtype)),
+        stacks.entries(found),
+    )
+    typical = jnp.exp(jnp.average(jnp.log(own), weights=entries))
+    return jnp.clip(typical, own / _POOLING, own * _POOLING)
 
 
 def concentration(stacks: Stacks, lines: list[Array]) -> Array:
@@ -69,31 +80,30 @@ def concentration(stacks: Stacks, lines: list[Array]) -> Array:
     return jnp.sqrt(jnp.maximum(shares / of_gaussian.astype(shares.dtype), 1))
 
 
-def _warm_up(pacing: Pacing) -> Array:
-    """A slow start spares a pretrained model. Once the curvature is known, the cap does that."""
-    return jnp.where(pacing.curvature > 0, _CAPPED_WARM_UP, _WARM_UP).astype(pacing.cap.dtype)
-
-
 def aged(age: Array, pacing: Pacing, agreements: Array) -> Array:
-    """After the warm-up, only a step that overshot counts. Few of a transformer's do."""
+    """The warm-up spares a pretrained model, and ends once the rates have left it far behind.
+
+    After it, only a step that overshot counts. Few of a transformer's do.
+    """
     moved = jnp.sum(pacing.own_slopes != 0, dtype=agreements.dtype)
-    counts = (tree.scalar(age, moved) < _warm_up(pacing)) | (jnp.sum(agreements) < _AGEING * moved)
-    return jnp.where(counts, optax.safe_increment(age), age)
+    counts = (age < _WARM_UP) | (jnp.sum(agreements) < _AGEING * moved)
+    least = jnp.where(jnp.mean(pacing.rates) > _CEILING / 2, _WARM_UP, age)
+    return jnp.maximum(jnp.where(counts, optax.safe_increment(age), age), least)
 
 
-def floor(age: Array, pacing: Pacing) -> Array:
+def floor(age: Array, like: Array) -> Array:
     """A line search would stop far short of this, and lose in the long run."""
-    t, warm_up = tree.scalar(age, pacing.cap), _warm_up(pacing)
-    return _FLOOR * jnp.minimum(t / warm_up, (1 + jnp.maximum(t - warm_up, 0) / _HORIZON) ** -0.5)
+    t = tree.scalar(age, like)
+    return _FLOOR * jnp.minimum(t / _WARM_UP, (1 + jnp.maximum(t - _WARM_UP, 0) / _HORIZON) ** -0.5)
 
 
 def balance(stacks: Stacks, effects: Array) -> Array:
-    """Brings each layer's effect on the outputs halfway, in the log, to the matrices' mean."""
+    """Brings a small effect on the outputs halfway, in the log, to the matrices' mean."""
     is_matrix = stacks.by_kind(lambda kind: min(kind.rows, kind.columns) > 1)
     counted = (is_matrix | ~is_matrix.any()) & (effects > 0)
     total = jnp.sum(jnp.where(counted, jnp.log(effects), 0))
     typical = jnp.exp(tree.divide(total, jnp.sum(counted, dtype=effects.dtype)))
-    return jnp.clip(jnp.sqrt(tree.divide(typical, effects, 1.0)), 1 / _BALANCE, _BALANCE)
+    return jnp.clip(jnp.sqrt(tree.divide(typical, effects, 1.0)), 1, _BALANCE)
 
 
 def _slopes(stacks: Stacks, gradient: list[Array], step: list[Array]) -> Array:

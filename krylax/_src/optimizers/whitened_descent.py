@@ -85,7 +85,7 @@ def _planned(
     first_units = jnp.where((old.first_units == 0) & awake, units, old.first_units)
 
     concentration = layer_rates.concentration(stacks, direction.lines)
-    floor = layer_rates.floor(steps, pacing)
+    floor = layer_rates.floor(steps, units)
     effects = units * seen.usual * jnp.sqrt(stacks.entries(units))
     floors, growth = floor * layer_rates.balance(stacks, effects), tree.divide(units, first_units)
     pacing = layer_rates.followed(pacing, agreements, floors, growth, concentration)
@@ -187,19 +187,21 @@ def whitened_descent(
     Each layer W, at step t, moves by
 
         U = A (G + βM) B                          the direction of `scale_by_whitening`
-        s = max(rms(W), 0.1 / √(shorter side))    its unit
-        η = 0.04 min(t / 300, 1) / √(1 + k / 15)  the rate
+        s = clip(w̄, w / 3, 3 w)                   its unit
+        η = 0.06 min(t / 300, 1) / √(1 + k / 6)   the rate
         r ← clip(r + 2 r ρ, b η, ceiling)         its own rate
         W ← W - `learning_rate` (r s U / κ + η `weight_decay` W)
 
-    ρ, from -1 to 1, is the slope of the new gradient along the layer's last step, over that of the
-    old one. k counts the steps, after the first 300, in which the layers' mean ρ was below -0.3.
-    b, from ½ to 2, evens out the layers' effects on the outputs. κ is one unless U lies in
-    a few rows, as in an embedding. The ceiling is 0.08 κ. It and b fall with the root of the
-    weights' growth. Given `value_fn`, a curvature product at one step in sixteen caps r and η where
-    ½ r² uᵀCu, for u = sU / κ, is 3% of what the loss has fallen. That protects a pretrained model,
-    so η warms up in 10 steps. No step then goes far past the minimum of its own batch's loss, so a
-    run on one batch converges.
+    w is the root mean square of W, but at least 0.1 / √max(shorter side, 8), and w̄ is its geometric
+    mean over all weights. ρ, from -1 to 1, is the slope of the new gradient along the layer's last
+    step, over that of the old one. The warm-up ends early if the mean r passes 0.04, and k counts
+    the later steps in which the mean ρ was below -0.15. b, from 1 to 2, speeds up a layer with
+    little effect on the outputs. κ is one unless U lies in a few rows, as in an embedding. The
+    ceiling is 0.08 κ. It and b fall with the root of the unit's growth.
+
+    Given `value_fn`, a curvature product at one step in sixteen caps r and η where ½ r² uᵀCu, for
+    u = sU / κ, is 3% of what the loss has fallen. That protects a pretrained model. No step then
+    goes far past the minimum of its own batch's loss, so a run on one batch converges.
 
     The direction belongs to the family of Shampoo, SOAP, PSGD and Muon, which all even out a
     gradient's rows and columns. Like Shampoo it keeps an inverse root for each side. Like PSGD it
