@@ -180,6 +180,15 @@ def test_a_product_that_is_not_finite_only_leaves_the_cap():
     assert not states.info.status.any()
 
 
+def test_negative_curvature_caps_nothing():
+    def points(**given):
+        return descend(krylax.whitened_descent(), lambda w, _: -w, jnp.full(2, 1e-3), 30, **given)[
+            0
+        ]
+
+    assert_close(points(value_fn=lambda w: -0.5 * jnp.sum(w**2)), points(), 1e-6)
+
+
 def test_a_layer_with_no_gradient_rests_and_forgets_nothing():
     noise = normal(0, 200, 2, 40, 100)
 

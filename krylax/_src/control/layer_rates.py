@@ -143,9 +143,10 @@ def followed(old: Pacing, agreement: Array, floors: Array, growth: Array, room: 
 def measured(old: Pacing, slope: Array, curvature: Array, is_settling: Array) -> Pacing:
     """The cap η at which ½ η² uᵀCu is a small share of the fall, from gᵀu and uᵀCu.
 
-    Before the loss has fallen, what a line search would gain stands in.
+    Before the loss has fallen, what a line search would gain stands in. Negative curvature takes
+    nothing back, and a cap there would hold a model at its saddle.
     """
-    curvature = jnp.abs(curvature)
+    curvature = jnp.maximum(curvature, 0)
     line_minimum = tree.divide(jnp.abs(slope), curvature, jnp.inf)
     affordable = jnp.sqrt(tree.divide(2 * old.fall, curvature, jnp.inf))
     new = jnp.minimum(_SHARE**0.5 * jnp.maximum(affordable, line_minimum), _NO_CAP)
