@@ -138,6 +138,24 @@ def test_tables_of_embeddings_grow_from_near_zero_and_do_not_run_away():
     assert loss([table[-1] for table in points], 600) < 2 * 0.3**2
 
 
+def test_a_deep_siren_is_not_wrecked():
+    """Its weights are a twentieth of the usual size, and its output is noise once they triple."""
+    model, x = architectures.Siren((96,) * 6 + (1,)), jnp.tanh(normal(0, 400, 128, 2))
+    y = jnp.sin(9 * x[..., :1] * x[..., 1:]) + 0.3 * normal(1, 400, 128, 1)
+
+    def loss(params, t):
+        return jnp.mean((model.apply(params, x[t]) - y[t]) ** 2)
+
+    optimizer = krylax.whitened_descent(optax.linear_schedule(1.0, 0.0, 400))
+
+    def once(carry, t):
+        return stepper(loss, optimizer, False)(*carry, t), loss(carry[0], t)
+
+    start = model.init(jax.random.key(0), x[0])
+    losses = jax.lax.scan(once, (start, optimizer.init(start)), jnp.arange(400))[1]
+    assert losses[-20:].mean() < 1.5 * 0.3**2
+
+
 def test_fine_tuning_does_not_wreck_the_model_first():
     assert run(run()[0])[1].max() < 1.3 * LEAST
 

@@ -12,12 +12,14 @@ from jax import Array
 from krylax._src import tree
 from krylax._src.preconditioners.matrices import Stacks
 
-_LEAST_UNIT = 0.1  # over the root of the shorter side: a tenth of a usual initialization
-_THINNEST = 8  # the least that counts as that side; a bias would otherwise outweigh its matrix
+_LEAST_UNIT = (
+    0.5  # over the shorter side; a higher one would exceed a SIREN's weights, and wreck it
+)
+_THINNEST = 16  # the least that counts as that side; a bias would otherwise outweigh its matrix
 _POOLING = 3  # the most by which a layer's unit differs from its own size, as a factor
 _FLOOR, _CEILING = 0.06, 0.08  # of a layer's unit, in a step
-_WARM_UP, _HORIZON = 300, 6  # steps of the run's age
-_AGEING = -0.15  # the layers' mean agreement, below which a step adds to the age
+_WARM_UP, _HORIZON = 300, 8  # steps of the run's age
+_AGEING = -0.05  # the layers' mean agreement, below which a step adds to the age
 _SPEED = 2  # of a rate's change; a layer that undershoots reaches its ceiling within ten steps
 _BALANCE = 2  # the most by which a layer's floor exceeds the common one, as a factor
 _NO_CAP = 1.0
@@ -63,7 +65,7 @@ def units(stacks: Stacks, weights: list[Array]) -> Array:
     found = jnp.sqrt(stacks.means(weights, jnp.square))
     sides = stacks.by_kind(lambda kind: max(min(kind.rows, kind.columns), _THINNEST))
     own, entries = (
-        jnp.maximum(found, jnp.asarray(_LEAST_UNIT / sides**0.5, found.dtype)),
+        jnp.maximum(found, jnp.asarray(_LEAST_UNIT / sides, found.dtype)),
         stacks.entries(found),
     )
     typical = jnp.exp(jnp.average(jnp.log(own), weights=entries))
@@ -83,7 +85,7 @@ def concentration(stacks: Stacks, lines: list[Array]) -> Array:
 def aged(age: Array, pacing: Pacing, agreements: Array) -> Array:
     """The warm-up spares a pretrained model, and ends once the rates have left it far behind.
 
-    After it, only a step that overshot counts. Few of a transformer's do.
+    After it, only a step that overshot counts.
     """
     moved = jnp.sum(pacing.own_slopes != 0, dtype=agreements.dtype)
     counts = (age < _WARM_UP) | (jnp.sum(agreements) < _AGEING * moved)

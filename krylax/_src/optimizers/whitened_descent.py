@@ -188,14 +188,14 @@ def whitened_descent(
 
         U = A (G + βM) B                          the direction of `scale_by_whitening`
         s = clip(w̄, w / 3, 3 w)                   its unit
-        η = 0.06 min(t / 300, 1) / √(1 + k / 6)   the rate
+        η = 0.06 min(t / 300, 1) / √(1 + k / 8)   the rate
         r ← clip(r + 2 r ρ, b η, ceiling)         its own rate
         W ← W - `learning_rate` (r s U / κ + η `weight_decay` W)
 
-    w is the root mean square of W, but at least 0.1 / √max(shorter side, 8), and w̄ is its geometric
+    w is the root mean square of W, but at least 0.5 / max(shorter side, 16), and w̄ is its geometric
     mean over all weights. ρ, from -1 to 1, is the slope of the new gradient along the layer's last
     step, over that of the old one. The warm-up ends early if the mean r passes 0.04, and k counts
-    the later steps in which the mean ρ was below -0.15. b, from 1 to 2, speeds up a layer with
+    the later steps in which the mean ρ was below -0.05. b, from 1 to 2, speeds up a layer with
     little effect on the outputs. κ is one unless U lies in a few rows, as in an embedding. The
     ceiling is 0.08 κ. It and b fall with the root of the unit's growth.
 
