@@ -266,8 +266,11 @@ def first_steps(params):
 
 
 def test_layers_share_a_unit_unless_their_sizes_are_far_apart():
-    sizes = first_steps([jnp.ones((200, 200)), *(jnp.full((8, 8), x) for x in (2, 30))])
-    assert_close(sizes / sizes[0], [1, 1, 10], 0.02)
+    _, *sizes = first_steps(
+        [jnp.ones((200, 200)), *(jnp.full((8, 8), x) for x in (0.5, 2.0, 30.0))]
+    )
+    assert sizes[1] == pytest.approx(sizes[0], rel=0.01)
+    assert 4.9 < sizes[2] / sizes[0] < 10.1  # A small effect can double a rate.
 
 
 def test_a_bias_at_zero_moves_no_further_than_its_small_matrix():
@@ -365,10 +368,10 @@ def test_the_state_is_at_most_twice_adams_on_a_transformer(width):
 
 def test_after_the_warm_up_the_rate_falls_only_where_steps_overshoot():
     def last_rate(gradient):
-        return descend(krylax.whitened_descent(), gradient, jnp.ones(2000), 900)[1].info.rate[-1]
+        return descend(krylax.whitened_descent(), gradient, jnp.ones(20_000), 900)[1].info.rate[-1]
 
-    assert last_rate(lambda w, _: w - jnp.linspace(1.4, 1.6, 2000)) < 0.3 * 0.06
-    assert last_rate(lambda w, t: jnp.asarray(normal(0, 900, 2000))[t]) > 0.7 * 0.06
+    assert last_rate(lambda w, _: w - jnp.linspace(1.4, 1.6, 20_000)) < 0.3 * 0.06
+    assert last_rate(lambda w, t: jnp.asarray(normal(0, 900, 20_000))[t]) > 0.7 * 0.06
 
 
 def test_a_gradient_that_collapses_through_every_size_leaves_the_state_finite():

@@ -56,19 +56,20 @@ def start(stacks: Stacks, dtype: jnp.dtype) -> Pacing:
     return Pacing(stacks.zeros(dtype), blank, stacks.zeros(dtype), *scalars)
 
 
-def units(stacks: Stacks, weights: list[Array]) -> Array:
-    """The size of a typical weight, but near the layer's own, and enough for it to leave zero.
-
-    How a network is initialized says little of how far each layer should move: by its own size
-    alone, a small table of positions would lag, and a SIREN's first layer would run ahead.
-    """
+def sizes(stacks: Stacks, weights: list[Array]) -> Array:
+    """Each layer's root mean square, but enough for it to leave zero."""
     found = jnp.sqrt(stacks.means(weights, jnp.square))
-    sides = stacks.by_kind(lambda kind: max(min(kind.rows, kind.columns), _THINNEST))
-    own, entries = (
-        jnp.maximum(found, jnp.asarray(_LEAST_UNIT / sides, found.dtype)),
-        stacks.entries(found),
-    )
-    typical = jnp.exp(jnp.average(jnp.log(own), weights=entries))
+    least = stacks.by_kind(lambda kind: _LEAST_UNIT / max(min(kind.rows, kind.columns), _THINNEST))
+    return jnp.maximum(found, jnp.asarray(least, found.dtype))
+
+
+def units(stacks: Stacks, own: Array) -> Array:
+    """The size of a typical weight, but near each layer's own.
+
+    How a layer is initialized says little of how far it should move. By its own size alone, a small
+    table of positions would lag, and a SIREN's first layer would run ahead.
+    """
+    typical = jnp.exp(jnp.average(jnp.log(own), weights=stacks.entries(own)))
     return jnp.clip(typical, own / _POOLING, own * _POOLING)
 
 

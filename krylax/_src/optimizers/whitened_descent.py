@@ -73,7 +73,8 @@ def _planned(
 ) -> _Plan:
     """All the work on stacks of matrices. `numbers` are the last arguments of `advance`."""
     stacks = Stacks(point, views)
-    units = layer_rates.units(stacks, stacks.gather(point))
+    own_sizes = layer_rates.sizes(stacks, stacks.gather(point))
+    units = layer_rates.units(stacks, own_sizes)
     count, momentum, is_usable = numbers
     direction, seen = whitening.advance(
         stacks, old.whitening, gradient, count, momentum, is_usable & jnp.isfinite(jnp.sum(units))
@@ -88,7 +89,8 @@ def _planned(
     floor = layer_rates.floor(steps, units)
     effects = units * seen.usual * jnp.sqrt(stacks.entries(units))
     floors, growth = floor * layer_rates.balance(stacks, effects), tree.divide(units, first_units)
-    pacing = layer_rates.followed(pacing, agreements, floors, growth, concentration)
+    room = concentration * jnp.maximum(own_sizes / units, 1)  # A large layer may have far to grow.
+    pacing = layer_rates.followed(pacing, agreements, floors, growth, room)
     memory = DescentMemory(steps, seen, first_units, pacing)
     sizes = units / concentration * jnp.sign(direction.to_unit)
     samples = (sample, layer_rates.sampled(direction.whitened))
@@ -197,7 +199,7 @@ def whitened_descent(
     step, over that of the old one. The warm-up ends early if the mean r passes 0.04, and k counts
     the later steps in which the mean ρ was below -0.05. b, from 1 to 2, speeds up a layer with
     little effect on the outputs. κ is one unless U lies in a few rows, as in an embedding. The
-    ceiling is 0.08 κ. It and b fall with the root of the unit's growth.
+    ceiling is 0.08 κ max(w / s, 1). It and b fall with the root of the unit's growth.
 
     Given `value_fn`, a curvature product at one step in sixteen caps r and η where ½ r² uᵀCu, for
     u = sU / κ, is 3% of what the loss has fallen. That protects a pretrained model. No step then
