@@ -92,6 +92,13 @@ def test_a_layer_moves_in_proportion_to_its_weights():
     assert run(start, hidden=2.0**-10, with_loss=False)[1][-1] < 1.2 * LEAST
 
 
+def test_the_few_rows_that_a_batch_touches_do_not_take_the_whole_tables_step():
+    optimizer, table = krylax.whitened_descent(), jnp.ones((4000, 16))
+    one_row, _ = optimizer.update((0 * table).at[0].set(1), optimizer.init(table), table)
+    all_rows, _ = optimizer.update(table, optimizer.init(table), table)
+    assert abs(one_row).max() < 2 * abs(all_rows).max()
+
+
 def test_a_layer_that_starts_near_zero_learns():
     start = START | {"head": optax.tree.scale(1e-9, START["head"])}
     assert run(start, with_loss=False)[1][100] < 2 * run(with_loss=False)[1][100]
