@@ -205,6 +205,11 @@ def test_a_product_that_is_not_finite_only_leaves_the_cap():
     assert not states.info.status.any()
 
 
+def test_a_curvature_of_minus_infinity_leaves_the_cap_too():
+    old = layer_rates.start(kronecker.stacks_of(jnp.ones(2)), jnp.float32)._replace(cap=0.01)
+    assert layer_rates.measured(old, 1.0, -jnp.inf, True).cap == np.float32(0.01)
+
+
 def test_negative_curvature_caps_nothing():
     def points(**given):
         return descend(krylax.whitened_descent(), lambda w, _: -w, jnp.full(2, 1e-3), 30, **given)[

@@ -12,9 +12,7 @@ from jax import Array
 from krylax._src import tree
 from krylax._src.preconditioners.matrices import Stacks
 
-_LEAST_UNIT = (
-    0.5  # over the shorter side; a higher one would exceed a SIREN's weights, and wreck it
-)
+_LEAST_UNIT = 0.5  # over the shorter side; more would exceed a SIREN's weights, and wreck it
 _THINNEST = 16  # the least that counts as that side; a bias would otherwise outweigh its matrix
 _POOLING = 3  # the most by which a layer's unit differs from its own size, as a factor
 _FLOOR, _CEILING = 0.06, 0.08  # of a layer's unit, in a step
@@ -149,14 +147,13 @@ def measured(old: Pacing, slope: Array, curvature: Array, is_settling: Array) ->
     Before the loss has fallen, what a line search would gain stands in. Negative curvature takes
     nothing back, and a cap there would hold a model at its saddle.
     """
-    curvature = jnp.maximum(curvature, 0)
+    is_finite, curvature = jnp.isfinite(slope + curvature), jnp.maximum(curvature, 0)
     line_minimum = tree.divide(jnp.abs(slope), curvature, jnp.inf)
     affordable = jnp.sqrt(tree.divide(2 * old.fall, curvature, jnp.inf))
     new = jnp.minimum(_SHARE**0.5 * jnp.maximum(affordable, line_minimum), _NO_CAP)
     smooth = old.cap * jnp.sqrt(jnp.clip(new / old.cap, 1 / _CAP_CHANGE, _CAP_CHANGE))
-    is_usable = jnp.isfinite(slope + curvature) & (new > 0)
     renewed = old._replace(cap=jnp.where(is_settling, new, smooth), curvature=curvature)
-    return tree.select(is_usable, renewed, old)
+    return tree.select(is_finite & (new > 0), renewed, old)
 
 
 def longest(pacing: Pacing, slope: Array) -> Array:
