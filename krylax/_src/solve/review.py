@@ -4,12 +4,13 @@ Derivatives cannot tell a minimum from a plateau, so this evaluates the loss far
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 from jax import Array
 
-from krylax._src import lazy, sharding, tree
+from krylax._src import arrays, lazy, sharding, tree
 from krylax._src.arrays import xp
 from krylax._src.curvature.problem import Problem
 from krylax._src.linalg import dense
@@ -174,9 +175,27 @@ def _released(problem: Problem, ending: Ending) -> tuple[Array, Array]:
     return x + nudge, (x <= low) | (x >= high)
 
 
+def _rises(problem: Problem, points: Array, suffice: Callable) -> tuple[Array, Array]:
+    """Over the loss at the first point, or NaN once earlier ones `suffice`; and their count."""
+    unflatten, box = sharding.ravel(problem.space.point)[1], problem.space.box
+
+    def record(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        point = unflatten(points[carry[0]])
+        value = problem.value(point if box is None else box.project(point))
+        return carry[0] + 1, arrays.put(carry[1], carry[0], value)
+
+    count, values = lazy.while_loop(
+        lambda carry: (carry[0] < len(points)) & ~suffice(carry[1][1:] - carry[1][0]),
+        record,
+        (xp.int32(0), xp.full(len(points), xp.nan, problem.space.dtype)),
+    )
+    return values[1:] - values[0], count
+
+
 class _Asked(NamedTuple):
     number: Array
     lost: Array
+    values: Array
 
 
 def _is_degenerate(problem: Problem, ending: Ending) -> tuple[Array, Array]:
@@ -193,33 +212,31 @@ def _is_degenerate(problem: Problem, ending: Ending) -> tuple[Array, Array]:
     count = len(valleys.back)
     chosen = xp.argsort(~insensitive, stable=True)[:_MOST_INSENSITIVE]
 
-    def rises(points: Array) -> Array:
-        """Over the loss at the first point."""
-        vectors = lazy.vmap(unflatten)(points)
-        values = lazy.map(lambda v: problem.value(v if box is None else box.project(v)), vectors)
-        return values[1:] - values[0]
+    def has_changed(rises: Array) -> Array:
+        return xp.any(xp.where(is_nudged, xp.abs(rises), rises) > ending.noise)
 
-    def is_lost(number: Array) -> Array:
-        """Asks about the valleys first, and then about each insensitive entry alone."""
-        is_valley, entry = number < count, chosen[xp.maximum(number - count, 0)]
-        valley = _Valley(*(points[xp.minimum(number, count - 1)] for points in valleys))
+    def ask(last: _Asked) -> _Asked:
+        """About the valleys first, and then about each insensitive entry alone."""
+        is_valley, entry = last.number < count, chosen[xp.maximum(last.number - count, 0)]
+        valley = _Valley(*(points[xp.minimum(last.number, count - 1)] for points in valleys))
         alone = xp.where((xp.arange(len(x)) == entry)[None], strides, 0)
         along = xp.stack([valley.near, *[valley.far] * (len(strides) - 1)])
-        outwards = xp.where(is_valley, along, base[None] + alone)
-        found = rises(xp.vstack([xp.where(is_valley, x, base), valley.back, outwards]))
-        changes = xp.where(is_nudged, xp.abs(found[1:]), found[1:])
-        stays_level = ~xp.any(changes > ending.noise) & xp.isfinite(changes[0])
+        # The last stride is the likeliest to show a change.
+        outwards = xp.where(is_valley, along, base[None] + alone)[::-1]
+        points = xp.vstack([xp.where(is_valley, x, base), outwards, valley.back])
+        found, values = _rises(problem, points, has_changed)
+        stays_level = ~has_changed(found[:-1]) & xp.isfinite(found[-2])
         # A valley that is level both ways was redundant all along.
-        one_sided = (found[0] > 10 * ending.noise) & ~is_nudged
-        return stays_level & (one_sided | ~is_valley)
+        one_sided = (found[-1] > 10 * ending.noise) & ~is_nudged
+        return _Asked(last.number + 1, stays_level & (one_sided | ~is_valley), last.values + values)
 
     questions = count + xp.minimum(xp.sum(insensitive, dtype=xp.int32), len(chosen))
-    number, lost = lazy.while_loop(
+    asked = lazy.while_loop(
         lambda asked: ~asked.lost & (asked.number < questions),
-        lambda asked: _Asked(asked.number + 1, is_lost(asked.number)),
-        _Asked(xp.int32(0), xp.array(False)),
+        ask,
+        _Asked(xp.int32(0), xp.array(False), xp.int32(0)),
     )
-    return lost | _has_run_off(ending), number * (len(strides) + 2)
+    return asked.lost | _has_run_off(ending), asked.values
 
 
 def reviewed(problem: Problem, ending: Ending) -> tuple[Array, Array]:
