@@ -1,9 +1,11 @@
 """Large smooth problems: `minimize` against scipy's L-BFGS-B and `optax.lbfgs`.
 
 A solver has arrived once it has closed all but `GAP` of the way from the start to the minimum.
+If L-BFGS-B ends in a higher minimum than `minimize`, that one counts for all.
 """
 
 import argparse
+import contextlib
 import time
 from collections.abc import Callable
 from typing import Any
@@ -22,39 +24,37 @@ from experiments.common.report import Report
 from experiments.problems.smooth import PROBLEMS, Smooth
 
 GAP = 1e-6
-_MOST_GRADIENTS = 20_000
+_PATIENCE = 2  # times L-BFGS-B's gradients, after which `optax.lbfgs` counts as having arrived
 # A finer grid would make the surfaces take ten times the passes, and the race hours.
 _AT_A_MILLION = ("assimilation", "ratings", "total_variation", "stars")
 
 
-def _by_scipy(problem: Smooth, both: Callable, goal: float) -> tuple[int, float]:
-    """The gradients and seconds until it arrives."""
-    shape, values = problem.start.shape, []
+def _by_scipy(problem: Smooth, both: Callable, goal: float, ftol: float) -> np.ndarray:
+    """The value and the seconds after each gradient, until it arrives or ends."""
+    shape, trace = problem.start.shape, []
     sides = [np.broadcast_to(side, shape).ravel() for side in problem.bounds or ()]
 
     def watched(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = both(x.reshape(shape))
-        values.append(float(value))
-        if values[-1] <= goal:
+        trace.append((float(value), time.perf_counter() - began))
+        if trace[-1][0] <= goal:
             raise StopIteration
-        return values[-1], np.asarray(gradient).ravel()
+        return trace[-1][0], np.asarray(gradient).ravel()
 
     began = time.perf_counter()
-    try:
+    with contextlib.suppress(StopIteration):
         scipy.optimize.minimize(
             watched,
             problem.start.ravel(),
             jac=True,
             method="L-BFGS-B",
             bounds=scipy.optimize.Bounds(*sides) if sides else None,
-            options={"ftol": 0, "gtol": 0, "maxfun": _MOST_GRADIENTS, "maxiter": _MOST_GRADIENTS},
+            options={"ftol": ftol, "gtol": 0},
         )
-    except StopIteration:
-        return len(values), time.perf_counter() - began
-    return len(values), np.inf
+    return np.array(trace).T
 
 
-def _by_optax(problem: Smooth, goal: float) -> Callable[[], float]:
+def _by_optax(problem: Smooth, goal: float, most_steps: int) -> Callable[[], float]:
     """One compiled loop. It has no bounds."""
     optimizer, loss = optax.lbfgs(), problem.loss
 
@@ -68,7 +68,7 @@ def _by_optax(problem: Smooth, goal: float) -> Callable[[], float]:
 
     def goes_on(carry: tuple) -> Array:
         value, count = (optax.tree.get(carry[1], name) for name in ("value", "count"))
-        return (value > goal) & (count < _MOST_GRADIENTS)
+        return (value > goal) & (count < most_steps)
 
     start = jnp.asarray(problem.start)
     loop = jax.jit(lambda x: jax.lax.while_loop(goes_on, step, (x, optimizer.init(x)))[0])
@@ -104,17 +104,22 @@ def _held(compiled: Any) -> int:
 
 def _race(problem: Smooth, rounds: int, to_the_end: bool) -> dict[str, Any]:
     both = jax.jit(jax.value_and_grad(problem.loss)).lower(problem.start).compile()
-    whole, values, work = _watched(problem, **({} if to_the_end else {"ftol": 1e-9}))
-    goal = values[-1] + GAP * (float(both(problem.start)[0]) - values[-1])
-    arrival, start = np.argmax(values <= goal), jnp.asarray(problem.start)
+    ftol = 0.0 if to_the_end else 1e-9
+    whole, values, work = _watched(problem, ftol=ftol or None)
+    first, start = float(both(problem.start)[0]), jnp.asarray(problem.start)
+    goal = values[-1] + GAP * (first - values[-1])
+    theirs, clock = _by_scipy(problem, both, goal, ftol)
+    if (lowest := theirs.min()) > goal:
+        goal = lowest + GAP * (first - lowest)
+    arrival, gradients = np.argmax(values <= goal), int(np.argmax(theirs <= goal)) + 1
     by_krylax = _by_krylax(problem, values[: arrival + 1])
-    by_optax = None if problem.bounds else _by_optax(problem, goal)
+    by_optax = None if problem.bounds else _by_optax(problem, goal, _PATIENCE * gradients)
     seconds = []
-    for _ in range(rounds):
+    for number in range(rounds):
+        clock = _by_scipy(problem, both, goal, ftol)[1] if number else clock
         found, ours = training.timed(by_krylax, start)
-        gradients, theirs = _by_scipy(problem, both, goal)
         ours = ours if both(found)[0] <= goal else np.inf
-        seconds.append((ours, theirs, by_optax() if by_optax else np.nan))
+        seconds.append((ours, clock[gradients - 1], by_optax() if by_optax else np.nan))
     ours, *peers = np.median(seconds, axis=0)
     row: dict[str, Any] = {"passes": int(work[arrival]), "L-BFGS-B's": gradients}
     row |= {"work ratio": work[arrival] / gradients, "s": ours, "L-BFGS-B, s": peers[0]}
