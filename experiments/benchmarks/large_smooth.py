@@ -1,7 +1,8 @@
 """Large smooth problems: `minimize` against scipy's L-BFGS-B and `optax.lbfgs`.
 
 A solver has arrived once it has closed all but `GAP` of the way from the start to the minimum.
-If L-BFGS-B ends in a higher minimum than `minimize`, that one counts for all.
+If L-BFGS-B ends in a higher minimum than `minimize`, that one counts for all. A peer that is cut
+off counts as having arrived, so the ratios are then upper bounds.
 """
 
 import argparse
@@ -24,12 +25,12 @@ from experiments.common.report import Report
 from experiments.problems.smooth import PROBLEMS, Smooth
 
 GAP = 1e-6
-_PATIENCE = 2  # times L-BFGS-B's gradients, after which `optax.lbfgs` counts as having arrived
+_PATIENCE = 4  # times our passes, after which a peer is cut off
 # A finer grid would make the surfaces take ten times the passes, and the race hours.
 _AT_A_MILLION = ("assimilation", "ratings", "total_variation", "stars")
 
 
-def _by_scipy(problem: Smooth, both: Callable, goal: float, ftol: float) -> np.ndarray:
+def _by_scipy(problem: Smooth, both: Callable, goal: float, ftol: float, most: int) -> np.ndarray:
     """The value and the seconds after each gradient, until it arrives or ends."""
     shape, trace = problem.start.shape, []
     sides = [np.broadcast_to(side, shape).ravel() for side in problem.bounds or ()]
@@ -37,7 +38,7 @@ def _by_scipy(problem: Smooth, both: Callable, goal: float, ftol: float) -> np.n
     def watched(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = both(x.reshape(shape))
         trace.append((float(value), time.perf_counter() - began))
-        if trace[-1][0] <= goal:
+        if trace[-1][0] <= goal or len(trace) == most:
             raise StopIteration
         return trace[-1][0], np.asarray(gradient).ravel()
 
@@ -108,15 +109,17 @@ def _race(problem: Smooth, rounds: int, to_the_end: bool) -> dict[str, Any]:
     whole, values, work = _watched(problem, ftol=ftol or None)
     first, start = float(both(problem.start)[0]), jnp.asarray(problem.start)
     goal = values[-1] + GAP * (first - values[-1])
-    theirs, clock = _by_scipy(problem, both, goal, ftol)
-    if (lowest := theirs.min()) > goal:
+    most = _PATIENCE * int(work[np.argmax(values <= goal)])
+    theirs, clock = _by_scipy(problem, both, goal, ftol, most)
+    if len(theirs) < most and (lowest := theirs.min()) > goal:
         goal = lowest + GAP * (first - lowest)
-    arrival, gradients = np.argmax(values <= goal), int(np.argmax(theirs <= goal)) + 1
+    arrival = np.argmax(values <= goal)
+    gradients = 1 + int(np.argmax(np.append(theirs[:-1] <= goal, True)))
     by_krylax = _by_krylax(problem, values[: arrival + 1])
-    by_optax = None if problem.bounds else _by_optax(problem, goal, _PATIENCE * gradients)
+    by_optax = None if problem.bounds else _by_optax(problem, goal, most)
     seconds = []
     for number in range(rounds):
-        clock = _by_scipy(problem, both, goal, ftol)[1] if number else clock
+        clock = _by_scipy(problem, both, goal, ftol, most)[1] if number else clock
         found, ours = training.timed(by_krylax, start)
         ours = ours if both(found)[0] <= goal else np.inf
         seconds.append((ours, clock[gradients - 1], by_optax() if by_optax else np.nan))
@@ -126,7 +129,7 @@ def _race(problem: Smooth, rounds: int, to_the_end: bool) -> dict[str, Any]:
     row |= {"optax.lbfgs, s": by_optax and peers[1], "time ratio": ours / np.nanmin(peers)}
     row["vectors"] = round((_held(by_krylax) - _held(both)) / problem.start.nbytes)
     if not to_the_end:
-        return row
+        return row | {"their gap": (theirs.min() - values[-1]) / (first - values[-1])}
     proof = int(whole.counts.gradients + whole.counts.products - work[-1])
     return row | {"to the end": int(work[-1]), "proof": proof, "success": bool(whole.success)}
 
