@@ -23,7 +23,7 @@ _SMALL_LEAF = 2**14
 def matmul(a: ArrayLike, b: ArrayLike, out_sharding: Any = None) -> Array:
     """TPUs and recent GPUs would otherwise round the inputs of a float32 matrix product."""
     if mode.host_dtype is not None:
-        return a @ b  # type: ignore[operator, return-value]
+        return a @ b  # type: ignore[operator, return-value, unused-ignore]
     return xp.matmul(a, b, precision=jax.lax.Precision.HIGHEST, out_sharding=out_sharding)
 
 
@@ -138,7 +138,7 @@ def total(tree: PyTree) -> Array:
 
 def dot(x: PyTree, y: PyTree) -> Array:
     if type(x) is np.ndarray is type(y) and mode.host_dtype is not None:
-        return np.vdot(x, y)  # type: ignore[return-value]
+        return np.vdot(x, y)  # type: ignore[return-value, unused-ignore]
     # Multiply-and-sum keeps full precision on every back end and needs no reshape.
     return total(multiply(_packed(x), _packed(y)))
 

@@ -96,9 +96,9 @@ def _names(path: tuple, leaf: Any) -> list[str]:
 def _note(found: Summary, i: int) -> str | None:
     if found.on_bound[i]:
         return "on its lower bound" if found.on_bound[i] < 0 else "on its upper bound"
-    if np.isnan(found.errors[i]):
+    if math.isnan(found.errors[i]):
         return "not at a minimum"
-    return "not determined" if np.isinf(found.errors[i]) else None
+    return "not determined" if math.isinf(found.errors[i]) else None
 
 
 def report(
