@@ -45,7 +45,7 @@ def run(
 
     given = (jnp.array(rates), jnp.array([batches(seed) for seed in seeds]), jax.device_put(data))
     carry = over_runs(begin, (0, None), (None, 0))(given[0], jnp.array(seeds))
-    spans = np.stack([np.append(0, steps[:-1]), steps], axis=1)
+    spans = np.stack([np.concatenate([[0], steps[:-1]]), steps], axis=1)
     advance_all = over_runs(advance, (0, 0, None, None, None), (0, None, 0, None, None))
     compiled = advance_all.lower(carry, *given, spans[0]).compile()
     measure_all = over_runs(measure, (0,), (0,))

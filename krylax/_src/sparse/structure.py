@@ -100,7 +100,7 @@ class Structure:
 
     def parts(self, compressed: np.ndarray) -> list[tuple[Any, Any]]:
         """E with its transpose, and F with its own, in float64."""
-        padded = np.append(0.0, compressed)
+        padded = np.concatenate([np.zeros(1), compressed.ravel()])
         return [(one.filled(padded), other.filled(padded)) for one, other in self._layouts]
 
 
