@@ -56,30 +56,25 @@ def forgotten(pairs: Pairs, flag: Array) -> Pairs:
     return tree.select(flag, blank, small)._replace(steps=pairs.steps, changes=pairs.changes)
 
 
-def is_graded(pairs: Pairs) -> Array:
-    """Whether D's entries clearly differ."""
-    spread = tree.max_abs(pairs.diagonal) * tree.max_abs(
-        jax.tree.map(jnp.reciprocal, pairs.diagonal)
-    )
-    return (pairs.total > _ENOUGH_PAIRS) & (spread > _CLEAR_SPREAD)
-
-
-def _shape(pairs: Pairs, graded: Array) -> PyTree:
+def _shape(pairs: Pairs) -> PyTree:
     """Dᵢ ∝ √(Σsᵢ² / Σyᵢ²), which makes steps and changes alike in size."""
-    prior = jax.tree.map(lambda d: jnp.where(graded, pairs.factor * d, 1), pairs.diagonal)
+    largest, old = tree.max_abs(pairs.diagonal), pairs.diagonal
+    spread = tree.max_abs(jax.tree.map(lambda d: largest / d, old))
+    is_clear = (pairs.total > _ENOUGH_PAIRS) & (spread > _CLEAR_SPREAD)
+    prior = jax.tree.map(lambda d: jnp.where(is_clear, d / largest, 1), old)
     scaled = (
         jax.tree.map(jnp.divide, pairs.step_squares, prior),
         tree.multiply(pairs.change_squares, prior),
     )
-    units = [tree.divide(tree.size(prior) / _SHRINKAGE, tree.total(each)) for each in scaled]
+    units = [tree.divide(tree.size(old) / _SHRINKAGE, tree.total(each)) for each in scaled]
     return jax.tree.map(
         lambda d, s, y: d * jnp.sqrt((units[0] * s + 1) / (units[1] * y + 1)), prior, *scaled
     )
 
 
-def reshaped(pairs: Pairs, graded: Array | None = None) -> Pairs:
+def reshaped(pairs: Pairs) -> Pairs:
     """Brings D up to date with the squares. Within a solve it can wait."""
-    shape = _shape(pairs, is_graded(pairs) if graded is None else graded)
+    shape = _shape(pairs)
     newest = stack.get(pairs.changes, (pairs.total - 1) % len(pairs.triangle_inverse))
     length = tree.dot(tree.multiply(newest, shape), newest)
     is_usable = (pairs.total > 0) & (length > 0) & jnp.isfinite(length + 1 / length)

@@ -28,7 +28,6 @@ _EARLIEST_NEWTON = 512  # passes; in a shorter run, CG does not gain back what i
 _SLOW = 0.1  # of CG's mean gain so far; an iteration that gains less is the last
 # A step's passes, as a share of those so far. They bound how far a run overshoots a user's goal.
 _SECANT_SHARE, _NEWTON_SHARE = 16, 4
-_LEAST_SECANTS = 4  # A step's own bookkeeping costs about as much as a move.
 _MOST_SECANTS, _MOST_PRODUCTS = 100, 10_000  # so that Python soon gets its turn
 
 
@@ -101,14 +100,16 @@ class _NewtonLbfgs:
         is_newton = ((memory.is_quadratic > 0) | (memory.pairs.total == 0)) & is_finite
         limit = jnp.clip(memory.passes // _NEWTON_SHARE, 1, _MOST_PRODUCTS)
         pairs, zero = memory.pairs, jnp.zeros_like(model.value)
+        secant = quasi_newton.direction(model, pairs, model.point, model.gradient)
         first, pairs, spent = lazy.update(
             is_newton,
             lambda last: _newton_step(model, last[1], limit),
-            (Proposal(tree.zeros_like(own), zero, zero), pairs, jnp.int32(0)),
+            (Proposal(secant, zero, zero), pairs, jnp.int32(0)),
         )
-        secants = jnp.minimum(_LEAST_SECANTS + memory.passes // _SECANT_SHARE, _MOST_SECANTS)
-        moves = jnp.where(is_finite, jnp.where(is_newton, 1, secants), 0)
-        walk = quasi_newton.walk(model, own, pairs, moves, first.step, is_newton)
+        moves = jnp.where(
+            is_newton, 1, jnp.minimum(1 + memory.passes // _SECANT_SHARE, _MOST_SECANTS)
+        )
+        walk = quasi_newton.walk(model, own, pairs, first.step, jnp.where(is_finite, moves, 0))
         slopes = [-tree.dot(gradient, walk.step) for gradient in (own, walk.gradient)]
         predicted = jnp.where(is_newton, first.predicted, 0.5 * (slopes[0] + slopes[1]))
         verdict = _verdict(model, walk, predicted, is_finite)
@@ -125,10 +126,8 @@ class _NewtonLbfgs:
         )
         if model.may_be_rough or not self.has_full_rate:
             whole = Proposal(walk.step, slopes[0], slopes[0] - slopes[1])
-            way = quasi_newton.direction(model, pairs, model.point, model.gradient)
-            way = tree.select(is_newton, first.step, way)
-            slope = -tree.dot(model.gradient, way)
-            proposal = tree.select(verdict.accepted, whole, Proposal(way, slope, slope))
+            slope = -tree.dot(model.gradient, first.step)
+            proposal = tree.select(verdict.accepted, whole, Proposal(first.step, slope, slope))
             verdict, landing = _judged(model, verdict, proposal, rate), None
         # `Info` has one count of work, and `minimize` tells the two kinds apart again.
         work = verdict.spent.plus(gradients=walk.gradients, products=-walk.gradients)
