@@ -49,7 +49,7 @@ def trained(optimizer, loss, params, steps, batch=X):
     return jax.lax.fori_loop(0, steps, lambda _, carry: step(*carry, batch), start)
 
 
-def ending(optimizer, arithmetic, steps):
+def ending(optimizer, arithmetic, steps, start=START):
     """Medians over the last third: of the true loss, and of the loss that rounding alone makes."""
     rounded, exact = wave(ARITHMETIC[arithmetic]), wave(jnp.matmul)
 
@@ -58,8 +58,8 @@ def ending(optimizer, arithmetic, steps):
         errors = rounded.residual_fn(params, X) - exact.residual_fn(params, X)
         return (params, state), (exact(params, X), 0.5 * jnp.mean(errors**2))
 
-    records = jax.lax.scan(step, (START, optimizer.init(START)), length=steps)[1]
-    return np.median(np.array(records)[:, -steps // 3 :], axis=1)
+    records = jax.lax.scan(step, (start, optimizer.init(start)), length=steps)[1]
+    return jnp.median(jnp.array(records)[:, -steps // 3 :], axis=1)
 
 
 @every_optimizer()
@@ -71,6 +71,15 @@ def test_rounding_costs_little_more_than_its_own_noise(name):
     for arithmetic in ("7 bits", "bfloat16"):
         loss, noise = ending(build(name), arithmetic, 150)
         assert loss < 2 * reference + 5 * noise
+
+
+def test_the_memory_of_pairs_does_not_fill_with_noise():
+    def from_start(scale):
+        start = jax.tree.map(lambda x: scale * x, START)
+        return ending(krylax.newton_lbfgs(), "7 bits", 150, start)
+
+    loss, noise = jax.lax.map(from_start, jnp.linspace(0.8, 1.2, 9)).T
+    assert np.median(loss / noise) < 3
 
 
 def test_a_safeguard_takes_the_steps_that_noise_hides():

@@ -247,7 +247,7 @@ def _backtrack(
     return verdict, last
 
 
-def _is_noise(model: Quadratic, change: Array, wanted: Array) -> Array:
+def is_noise(model: Quadratic, change: Array, wanted: Array) -> Array:
     """Whether the loss is so rough here that a change of this size says nothing.
 
     Rounded matrix products and 16-bit activations make a staircase of it. A third difference over
@@ -271,7 +271,7 @@ def _failed_by_noise(model: Quadratic, predicted: Array, verdict: Verdict) -> Ar
     """Whether the first trial failed, but the loss is too rough to have judged it."""
     failed = (verdict.status == Status.REJECTED) | (verdict.accepted & (verdict.fraction < 1))
     failed &= (verdict.ratio > -_WORST_RATIO) & (predicted > 0)
-    return _is_noise(model, (1 - verdict.ratio) * predicted, failed)
+    return is_noise(model, (1 - verdict.ratio) * predicted, failed)
 
 
 def doubled(model: Quadratic, verdict: Verdict, may_grow: ArrayLike) -> tuple[Verdict, Array]:

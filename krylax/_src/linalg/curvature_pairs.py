@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from krylax._src import backend, sharding, tree
+from krylax._src import backend, lazy, sharding, tree
 from krylax._src.linalg import stack
 from krylax._src.tree import PyTree, matmul
 
@@ -22,6 +22,7 @@ _SHRINKAGE = 0.5  # of their mean, added to each; with less, noise in D slows we
 # Such a spread in D, after so many pairs, is no noise. D then shrinks towards itself, and so can
 # grow to any range.
 _CLEAR_SPREAD, _ENOUGH_PAIRS = 100, 100
+_FADING = 0.99  # of log D, a move; else an entry that has stopped moving would keep its D for ever
 
 
 class Pairs(NamedTuple):
@@ -56,25 +57,34 @@ def forgotten(pairs: Pairs, flag: Array) -> Pairs:
     return tree.select(flag, blank, small)._replace(steps=pairs.steps, changes=pairs.changes)
 
 
-def _shape(pairs: Pairs) -> PyTree:
+def is_graded(pairs: Pairs) -> Array:
+    """Whether D's entries clearly differ."""
+    spread = tree.max_abs(pairs.diagonal) * tree.max_abs(
+        jax.tree.map(jnp.reciprocal, pairs.diagonal)
+    )
+    return (pairs.total > _ENOUGH_PAIRS) & (spread > _CLEAR_SPREAD)
+
+
+def _shape(pairs: Pairs, graded: Array) -> PyTree:
     """Dᵢ ∝ √(Σsᵢ² / Σyᵢ²), which makes steps and changes alike in size."""
-    largest, old = tree.max_abs(pairs.diagonal), pairs.diagonal
-    spread = tree.max_abs(jax.tree.map(lambda d: largest / d, old))
-    is_clear = (pairs.total > _ENOUGH_PAIRS) & (spread > _CLEAR_SPREAD)
-    prior = jax.tree.map(lambda d: jnp.where(is_clear, d / largest, 1), old)
+    prior = lazy.when(
+        graded,
+        lambda: jax.tree.map(lambda d: (pairs.factor * d) ** _FADING, pairs.diagonal),
+        jax.tree.map(jnp.ones_like, pairs.diagonal),
+    )
     scaled = (
         jax.tree.map(jnp.divide, pairs.step_squares, prior),
         tree.multiply(pairs.change_squares, prior),
     )
-    units = [tree.divide(tree.size(old) / _SHRINKAGE, tree.total(each)) for each in scaled]
+    units = [tree.divide(tree.size(prior) / _SHRINKAGE, tree.total(each)) for each in scaled]
     return jax.tree.map(
         lambda d, s, y: d * jnp.sqrt((units[0] * s + 1) / (units[1] * y + 1)), prior, *scaled
     )
 
 
-def reshaped(pairs: Pairs) -> Pairs:
+def reshaped(pairs: Pairs, graded: Array | None = None) -> Pairs:
     """Brings D up to date with the squares. Within a solve it can wait."""
-    shape = _shape(pairs)
+    shape = _shape(pairs, is_graded(pairs) if graded is None else graded)
     newest = stack.get(pairs.changes, (pairs.total - 1) % len(pairs.triangle_inverse))
     length = tree.dot(tree.multiply(newest, shape), newest)
     is_usable = (pairs.total > 0) & (length > 0) & jnp.isfinite(length + 1 / length)

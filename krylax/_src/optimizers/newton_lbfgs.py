@@ -28,6 +28,7 @@ _EARLIEST_NEWTON = 512  # passes; in a shorter run, CG does not gain back what i
 _SLOW = 0.1  # of CG's mean gain so far; an iteration that gains less is the last
 # A step's passes, as a share of those so far. They bound how far a run overshoots a user's goal.
 _SECANT_SHARE, _NEWTON_SHARE = 16, 4
+_LEAST_SECANTS = 4  # A step's own bookkeeping costs about as much as a move.
 _MOST_SECANTS, _MOST_PRODUCTS = 100, 10_000  # so that Python soon gets its turn
 
 
@@ -100,35 +101,34 @@ class _NewtonLbfgs:
         is_newton = ((memory.is_quadratic > 0) | (memory.pairs.total == 0)) & is_finite
         limit = jnp.clip(memory.passes // _NEWTON_SHARE, 1, _MOST_PRODUCTS)
         pairs, zero = memory.pairs, jnp.zeros_like(model.value)
-        secant = quasi_newton.direction(model, pairs, model.point, model.gradient)
         first, pairs, spent = lazy.update(
             is_newton,
             lambda last: _newton_step(model, last[1], limit),
-            (Proposal(secant, zero, zero), pairs, jnp.int32(0)),
+            (Proposal(tree.zeros_like(own), zero, zero), pairs, jnp.int32(0)),
         )
-        moves = jnp.where(
-            is_newton, 1, jnp.minimum(1 + memory.passes // _SECANT_SHARE, _MOST_SECANTS)
-        )
-        walk = quasi_newton.walk(model, own, pairs, first.step, jnp.where(is_finite, moves, 0))
+        secants = jnp.minimum(_LEAST_SECANTS + memory.passes // _SECANT_SHARE, _MOST_SECANTS)
+        moves = jnp.where(is_finite, jnp.where(is_newton, 1, secants), 0)
+        walk = quasi_newton.walk(model, own, pairs, moves, first.step, is_newton)
         slopes = [-tree.dot(gradient, walk.step) for gradient in (own, walk.gradient)]
         predicted = jnp.where(is_newton, first.predicted, 0.5 * (slopes[0] + slopes[1]))
         verdict = _verdict(model, walk, predicted, is_finite)
         passes = jnp.minimum(memory.passes + spent + walk.gradients, 2**30)
         allowed = jnp.where(passes > _EARLIEST_NEWTON, _QUADRATIC * verdict.decrease, 0)
         is_quadratic = jnp.abs(verdict.decrease - predicted) <= allowed + model.resolution
-        pairs = curvature_pairs.forgotten(
-            walk.pairs, is_newton & verdict.measurable & ~verdict.accepted
-        )
+        has_failed = is_newton & ~verdict.accepted
         is_quadratic = jnp.where(is_finite, is_quadratic | walk.is_lost, memory.is_quadratic > 0)
-        memory = NewtonLbfgsMemory(pairs, passes, is_quadratic.astype(jnp.int32))
         landing: Landing | None = Landing(
             walk.value, walk.gradient, is_newton & ~verdict.measurable
         )
         if model.may_be_rough or not self.has_full_rate:
             whole = Proposal(walk.step, slopes[0], slopes[0] - slopes[1])
-            slope = -tree.dot(model.gradient, first.step)
-            proposal = tree.select(verdict.accepted, whole, Proposal(first.step, slope, slope))
+            way = quasi_newton.direction(model, walk.pairs, model.point, model.gradient)
+            way = tree.select(is_newton, first.step, way)
+            slope = -tree.dot(model.gradient, way)
+            proposal = tree.select(verdict.accepted, whole, Proposal(way, slope, slope))
             verdict, landing = _judged(model, verdict, proposal, rate), None
+        pairs = curvature_pairs.forgotten(walk.pairs, has_failed & verdict.measurable)
+        memory = NewtonLbfgsMemory(pairs, passes, is_quadratic.astype(jnp.int32))
         # `Info` has one count of work, and `minimize` tells the two kinds apart again.
         work = verdict.spent.plus(gradients=walk.gradients, products=-walk.gradients)
         return Outcome(
