@@ -3,6 +3,7 @@
 from krylax import diagnostics, linalg, preconditioners
 from krylax._src import moved as _moved
 from krylax._src.backend import fast_convolutions
+from krylax._src.collocation import Collocation, collocate
 from krylax._src.control.batch_size import BatchSizeController, BatchSizeState, Rebatcher
 from krylax._src.curvature.balancing import balanced
 from krylax._src.curvature.objectives import Composite, LeastSquares
@@ -28,13 +29,12 @@ from krylax._src.optimizers.preconditioned_sgd import (
 )
 from krylax._src.optimizers.scale_by_whitening import scale_by_whitening
 from krylax._src.optimizers.whitened_descent import whitened_descent
-from krylax._src.solve.collocation import Collocation, collocate
-from krylax._src.solve.covariance import covariance, standard_errors
 from krylax._src.solve.minimize import minimize
-from krylax._src.solve.report import FitReport, report
 from krylax._src.solve.result import Result, ResultWithHistory
 from krylax._src.solve.sparsity import sparsity
 from krylax._src.status import Info, Status, info
+from krylax._src.uncertainty.covariance import covariance, standard_errors
+from krylax._src.uncertainty.report import FitReport, report
 from krylax._src.upgrade import upgrade_state
 
 _moved.register()

@@ -24,8 +24,8 @@ MODULES = (krylax, krylax.diagnostics, krylax.flax, krylax.linalg, krylax.precon
 LAYERS = [
     *("backend", "arrays", "tree", "validation", "status", "lazy", "sharding", "partition_names"),
     *("linalg", "sparse", "curvature"),
-    *("preconditioners", "control", "least_squares", "optimizers", "inspect", "solve"),
-    *("upgrade", "moved"),
+    *("preconditioners", "control", "least_squares", "optimizers", "inspect", "optimality"),
+    *("solve", "uncertainty", "collocation", "upgrade", "moved"),
 ]
 SCREEN = 50  # lines
 
@@ -92,7 +92,7 @@ def test_imports_point_down():
         assert used <= set(LAYERS[: LAYERS.index(layer) + 1]), path
 
 
-@pytest.mark.parametrize("layer", ["optimizers", "solve"])
+@pytest.mark.parametrize("layer", ["optimizers", "optimality", "solve", "uncertainty"])
 def test_each_function_fits_a_screen(layer):
     trees = [
         ast.parse(p.read_text(encoding="utf-8")) for p in ROOT.glob(f"krylax/_src/{layer}/*.py")

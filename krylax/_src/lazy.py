@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from krylax._src import backend, tree
-from krylax._src.arrays import mode, xp
+from krylax._src.arrays import mode, put, xp
 
 T = TypeVar("T")
 
@@ -26,6 +26,15 @@ def map(function: Callable, rows: tree.PyTree) -> tree.PyTree:
     if mode.host_dtype is None:
         return jax.lax.map(function, rows)
     return jax.tree.map(lambda *parts: xp.stack(parts), *(function(row) for row in rows))
+
+
+def fill(blank: Array, entry: Callable[[Array], Array], goes_on: Callable) -> tuple[Array, Array]:
+    """Sets one entry after another while `goes_on(count, array)`, and returns that pair."""
+    return while_loop(
+        lambda last: (last[0] < len(blank)) & goes_on(*last),
+        lambda last: (last[0] + 1, put(last[1], last[0], entry(last[0]))),
+        (xp.int32(0), blank),
+    )
 
 
 def vmap(function: Callable) -> Callable:

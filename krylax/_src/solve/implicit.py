@@ -15,7 +15,8 @@ from jax.typing import ArrayLike
 
 from krylax._src import tree
 from krylax._src.curvature.problem import Problem
-from krylax._src.solve import hessian, residual_unit
+from krylax._src.optimality import hessian
+from krylax._src.solve import residual_unit
 from krylax._src.solve.iteration import Found
 from krylax._src.solve.residual_unit import Posed
 from krylax._src.status import is_success

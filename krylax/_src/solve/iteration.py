@@ -10,13 +10,14 @@ from jax import Array
 from krylax._src import arrays, lazy, tree
 from krylax._src.arrays import xp
 from krylax._src.curvature.problem import Problem
+from krylax._src.optimality import review, stationarity
+from krylax._src.optimality.newton_estimate import Flatness, Tolerance, no_flatness
+from krylax._src.optimality.stationarity import Place
 from krylax._src.optimizers.base import Landing
 from krylax._src.optimizers.exploration import ESCAPES
 from krylax._src.optimizers.fixed_loss import Stepper
-from krylax._src.solve import residual_unit, review, stationarity
-from krylax._src.solve.newton_estimate import Flatness, Tolerance, no_flatness
+from krylax._src.solve import residual_unit
 from krylax._src.solve.residual_unit import Posed
-from krylax._src.solve.stationarity import Place
 from krylax._src.status import Counts, Status, counted, find_info, first_status
 from krylax._src.tree import PyTree
 

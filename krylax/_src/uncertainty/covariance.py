@@ -25,9 +25,9 @@ from krylax._src.least_squares.jacobian import Jacobian
 from krylax._src.least_squares.sparse_jacobian import structure_of
 from krylax._src.linalg import dense
 from krylax._src.solve import compiled, residual_unit, sparsity
-from krylax._src.solve.estimator import Estimator, Summary
 from krylax._src.sparse.structure import Structure
 from krylax._src.tree import PyTree
+from krylax._src.uncertainty.estimator import Estimator, Summary
 
 _INSTEAD = "`krylax.diagnostics` for the spectrum, or `krylax.linalg.cg` on `krylax.curvature`"
 _MOST_FOR_DENSE = 1000  # parameters, if there is a choice

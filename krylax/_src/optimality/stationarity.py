@@ -7,9 +7,15 @@ from jax import Array
 from krylax._src import arrays, lazy, tree
 from krylax._src.arrays import xp
 from krylax._src.curvature.problem import Problem
+from krylax._src.optimality.hessian import SHORT
+from krylax._src.optimality.newton_estimate import (
+    MARGIN,
+    Flatness,
+    NewtonEstimate,
+    Tolerance,
+    estimate,
+)
 from krylax._src.optimizers.exploration import ESCAPES
-from krylax._src.solve.hessian import SHORT
-from krylax._src.solve.newton_estimate import MARGIN, Flatness, NewtonEstimate, Tolerance, estimate
 from krylax._src.status import Counts, counted
 from krylax._src.tree import PyTree
 
@@ -73,16 +79,15 @@ def _falls(problem: Problem, place: Place, left: NewtonEstimate) -> _Falls:
     lengths = arrays.put(xp.asarray([0, *_SHARES, 1, *ESCAPES], beyond.dtype), 0, beyond)
     to_zero = 1 + len(_SHARES)
 
-    def record(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        number, falls = carry
+    def fall(number: Array) -> Array:
         way = tree.select(number == to_zero, left.to_zero, left.downhill)
         way = tree.select(number < to_zero, left.step, way)
         trial = problem.space.moved(place.point, tree.scale(lengths[number], way))
-        return number + 1, arrays.put(falls, number, place.value - problem.value(trial))
+        return place.value - problem.value(trial)
 
-    count = xp.where(tree.max_abs(left.downhill) > 0, len(lengths), to_zero + 1)
-    _, falls = lazy.while_loop(
-        lambda c: c[0] < count, record, (xp.int32(0), xp.zeros_like(lengths))
+    has_downhill = tree.max_abs(left.downhill) > 0
+    count, falls = lazy.fill(
+        xp.zeros_like(lengths), fall, lambda count, _: (count <= to_zero) | has_downhill
     )
     return _Falls(falls[0], falls[1:to_zero], falls[to_zero], falls[to_zero + 1 :], count)
 

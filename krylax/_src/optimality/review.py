@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from krylax._src import arrays, lazy, sharding, tree
+from krylax._src import lazy, sharding, tree
 from krylax._src.arrays import xp
 from krylax._src.curvature.problem import Problem
 from krylax._src.linalg import dense
-from krylax._src.solve.hessian import SHORT
-from krylax._src.solve.newton_estimate import Flatness
-from krylax._src.solve.stationarity import Place
+from krylax._src.optimality.hessian import SHORT
+from krylax._src.optimality.newton_estimate import Flatness
+from krylax._src.optimality.stationarity import Place
 from krylax._src.status import Status, first_status
 from krylax._src.tree import PyTree
 
@@ -179,16 +179,12 @@ def _rises(problem: Problem, points: Array, suffice: Callable) -> tuple[Array, A
     """Over the loss at the first point, or NaN once earlier ones `suffice`; and their count."""
     unflatten, box = sharding.ravel(problem.space.point)[1], problem.space.box
 
-    def record(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        point = unflatten(points[carry[0]])
-        value = problem.value(point if box is None else box.project(point))
-        return carry[0] + 1, arrays.put(carry[1], carry[0], value)
+    def value(number: Array) -> Array:
+        point = unflatten(points[number])
+        return problem.value(point if box is None else box.project(point))
 
-    count, values = lazy.while_loop(
-        lambda carry: (carry[0] < len(points)) & ~suffice(carry[1][1:] - carry[1][0]),
-        record,
-        (xp.int32(0), xp.full(len(points), xp.nan, problem.space.dtype)),
-    )
+    blank = xp.full(len(points), xp.nan, problem.space.dtype)
+    count, values = lazy.fill(blank, value, lambda _, values: ~suffice(values[1:] - values[0]))
     return values[1:] - values[0], count
 
 

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from krylax._src.curvature import parameters
-from krylax._src.solve.covariance import Summary, summary
 from krylax._src.solve.result import Result
 from krylax._src.tree import PyTree, is_float
+from krylax._src.uncertainty.covariance import Summary, summary
 
 _STRONG, _MOST_PAIRS = 0.5, 20  # a correlation worth listing, and how many are
 _HEADINGS = ("parameter", "value", "error", "")

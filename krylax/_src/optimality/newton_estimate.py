@@ -10,8 +10,8 @@ from krylax._src import tree
 from krylax._src.arrays import xp
 from krylax._src.curvature.problem import Problem
 from krylax._src.linalg import dense, scaled
-from krylax._src.solve import hessian
-from krylax._src.solve.hessian import SHORT
+from krylax._src.optimality import hessian
+from krylax._src.optimality.hessian import SHORT
 from krylax._src.tree import PyTree
 
 MARGIN = 10  # between the rounding error that we estimate and the one that we allow

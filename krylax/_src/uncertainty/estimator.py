@@ -22,10 +22,11 @@ from krylax._src.least_squares.jacobian import Jacobian, TermJacobian
 from krylax._src.least_squares.tall import regularized_root
 from krylax._src.linalg import dense, spectrum
 from krylax._src.linalg.spectrum import Spectrum
-from krylax._src.solve import residual_unit, sparse_errors
+from krylax._src.solve import residual_unit
 from krylax._src.solve.residual_unit import Posed
 from krylax._src.sparse.structure import Structure
 from krylax._src.tree import PyTree, matmul
+from krylax._src.uncertainty import sparse_errors
 
 
 class _Reweighted(TermJacobian):
