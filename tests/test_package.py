@@ -16,6 +16,7 @@ import pytest
 
 import krylax
 import krylax.flax
+from krylax._src.preconditioners.inferred import PriorSums
 
 pytestmark = pytest.mark.core
 ROOT = Path(__file__).parents[1]
@@ -110,6 +111,8 @@ def test_each_function_fits_a_screen(layer):
         ("minimize", "Result", krylax.Result),
         ("minimize", "ResultWithHistory", krylax.ResultWithHistory),
         ("check", "CheckReport", krylax.CheckReport),
+        ("preconditioners.inferred", "Survey", PriorSums),
+        ("linalg.active_inference", "Survey", PriorSums),
         ("diagnostics", "Eigenpairs", krylax.diagnostics.Eigenpairs),
         (
             "linalg.preconditioners",

@@ -5,6 +5,7 @@ import sys
 import types
 
 from krylax._src.optimizers import format_1, whitened_descent
+from krylax._src.preconditioners import inferred
 
 _MOVED = {
     "check": ["inspect.check"],
@@ -24,6 +25,7 @@ _MOVED = {
 
 
 def register() -> None:
+    vars(inferred)["Survey"] = inferred.PriorSums
     for old, homes in _MOVED.items():
         alias = types.ModuleType(f"krylax._src.{old}")
         for home in homes:

@@ -21,8 +21,8 @@ def test_the_factors_whiten_samples_with_known_covariances(rows, kind):
     @jax.jit
     def whitened():
         def learn(factors, eight):
-            absorb = lambda f, x: (kronecker.absorb(stacks, f, [x]), None)  # noqa: E731
-            factors = jax.lax.scan(absorb, factors, eight)[0]
+            accumulate = lambda f, x: (kronecker.accumulate(stacks, f, [x]), None)  # noqa: E731
+            factors = jax.lax.scan(accumulate, factors, eight)[0]
             return kronecker.refresh(stacks, factors, jnp.ones(1, bool)), None
 
         factors = jax.lax.scan(learn, start, samples[:80].reshape(10, 8, 1, rows, 10))[0]

@@ -12,10 +12,10 @@ SHAPE = (40, 6)
 
 @jax.jit
 def learned(gradients):
-    def absorb(state, gradient):
+    def accumulate(state, gradient):
         return whitening.update(state, tree.normalize(gradient)[0], 2), None
 
-    return jax.lax.scan(absorb, whitening.init(jnp.zeros(SHAPE)), gradients)[0]
+    return jax.lax.scan(accumulate, whitening.init(jnp.zeros(SHAPE)), gradients)[0]
 
 
 @pytest.mark.parametrize("kind", ["zero", "rank one", "random"])

@@ -144,7 +144,7 @@ def search(
 ) -> tuple[Verdict, PyTree]:
     """Backtracks along a curved path. Also returns what its last trial asked to keep.
 
-    That is like `like_kept`. The options are those of `_backtrack`.
+    That is like `like_kept`. The options are those of `_run_trials`.
     """
 
     def keeping_step(fraction: Array) -> Candidate:
@@ -152,7 +152,7 @@ def search(
         return found._replace(kept=(found.proposal.step, found.kept))
 
     blank = tree.zeros_like((model.point, like_kept))
-    verdict, last = _backtrack(model, keeping_step, rate, blank, **options)
+    verdict, last = _run_trials(model, keeping_step, rate, blank, **options)
     if model.may_be_rough:  # Such a failure must not raise the damping, or shrink the radius.
         unmeasured = verdict._replace(
             measurable=xp.array(False), fraction=xp.ones_like(last.fraction)
@@ -168,7 +168,7 @@ def _taking(verdict: Verdict, step: PyTree) -> Verdict:
     return verdict._replace(step=tree.select(verdict.accepted, step, tree.zeros_like(step)))
 
 
-def _backtrack(
+def _run_trials(
     model: Quadratic,
     path: Path,
     rate: ArrayLike,
@@ -305,7 +305,7 @@ def at_full_rate(model: Quadratic, proposal: Proposal, rate: Array, verdict: Ver
     return verdict._replace(ratio=ratio, spent=verdict.spent.plus(values=rate < 1))
 
 
-def judge(
+def backtrack(
     model: Quadratic,
     proposal: Proposal,
     rate: ArrayLike,
@@ -317,7 +317,7 @@ def judge(
     """Backtracks along a straight line. Without `safeguard`, any finite step is taken untried."""
     is_finite = is_finite & xp.isfinite(proposal.predicted)
     if safeguard:
-        verdict, last = _backtrack(
+        verdict, last = _run_trials(
             model,
             lambda t: Candidate(proposal.times(t)),
             rate,

@@ -74,17 +74,17 @@ class Pieces:
 
         return jax.tree.map(cut, self._blocked)
 
-    def fold(self, absorb: Callable[[PyTree, PyTree], PyTree], start: PyTree) -> PyTree:
-        """Runs `carry = absorb(carry, piece)` over the pieces. Its gradient stores no piece."""
+    def fold(self, accumulate: Callable[[PyTree, PyTree], PyTree], start: PyTree) -> PyTree:
+        """Runs `carry = accumulate(carry, piece)` over the pieces. Its gradient stores no piece."""
 
         def body(carry: PyTree, index: Array) -> tuple[PyTree, None]:
             with sharding.in_mesh_of((self._blocked, self._params)):
-                return absorb(carry, self.piece(index, self.size)), None
+                return accumulate(carry, self.piece(index, self.size)), None
 
         start = replicas.vary(start, replicas.varying_axes(self._blocked))
         indices = jnp.arange(self.count, dtype=jnp.int32)
         carry, _ = jax.lax.scan(jax.checkpoint(body, prevent_cse=False), start, indices)
-        return absorb(carry, self.piece(self.count, self.ragged)) if self.ragged else carry
+        return accumulate(carry, self.piece(self.count, self.ragged)) if self.ragged else carry
 
     def sum(self, function: Callable[[PyTree], PyTree]) -> PyTree:
         start = tree.zeros_like(jax.eval_shape(lambda: function(self.piece(0, self.size))))

@@ -170,14 +170,14 @@ def lowest_eigenpairs(
 def _average(sample: Callable[[Array], PyTree], num_probes: int) -> Estimated:
     count = validation.static_integer("num_probes", num_probes, 2)
 
-    def absorb(index: Array, running: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+    def accumulate(index: Array, running: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         mean, scatter = running
         error, seen = tree.subtract(sample(index), mean), tree.scalar(index + 1, mean)
         scatter = jax.tree.map(jnp.hypot, scatter, tree.scale(jnp.sqrt(1 - 1 / seen), error))
         return tree.add_scaled(mean, 1 / seen, error), scatter
 
     zeros = tree.zeros_like(jax.eval_shape(sample, jnp.int32(0)))
-    mean, scatter = jax.lax.fori_loop(0, count, absorb, (zeros, zeros))
+    mean, scatter = jax.lax.fori_loop(0, count, accumulate, (zeros, zeros))
     return Estimated(mean, tree.scale((count * (count - 1)) ** -0.5, scatter))
 
 

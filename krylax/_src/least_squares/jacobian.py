@@ -80,13 +80,13 @@ class TermJacobian:
     def whole(self) -> Array:
         return self.weighted(sharding.replicated(self._of(self.term.batch)))
 
-    def _fold(self, absorb: Callable[[Array | None, Array], Array]) -> Array:
+    def _fold(self, accumulate: Callable[[Array | None, Array], Array]) -> Array:
         """Feeds the blocks of the Jacobian into a square matrix. A single block is kept."""
         if self._pieces is None:
             self._held = backend.fast_convolutions(self._of)(self.term.batch)
-            return absorb(None, self._held)
+            return accumulate(None, self._held)
         start = jnp.zeros_like(dense.flatten(self.point))[None].repeat(self.columns, axis=0)
-        step = backend.fast_convolutions(lambda matrix, piece: absorb(matrix, self._of(piece)))
+        step = backend.fast_convolutions(lambda matrix, piece: accumulate(matrix, self._of(piece)))
         return self._pieces.fold(step, start)
 
     def gram(self) -> Array:

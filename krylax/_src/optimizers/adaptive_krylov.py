@@ -155,7 +155,7 @@ class _AdaptiveKrylov:
         # On a plateau, rejecting steps too small to measure would repeat one solve for ever.
         accepts_rounding = last.unchanged & (not has_few_parameters(model.point))
         is_finite = jnp.isfinite(last.unit.quadratic_term)
-        verdict = acceptance.judge(
+        verdict = acceptance.backtrack(
             model, proposal, rate, is_finite=is_finite, accepts_rounding=accepts_rounding
         )
         verdict = verdict._replace(step=model.unpack(verdict.step))

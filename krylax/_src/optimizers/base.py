@@ -293,7 +293,8 @@ def _off_singularity(
         length = tree.divide(model.fallback_length, model.gradient_norm)
         proposal = acceptance.first_order(model, tree.scale(length, model.gradient))
         return tree.cast_like(
-            acceptance.judge(model, proposal, tree.scalar(rate, length), sufficient=0.5), verdict
+            acceptance.backtrack(model, proposal, tree.scalar(rate, length), sufficient=0.5),
+            verdict,
         )
 
     verdict = outcome.verdict

@@ -63,7 +63,7 @@ def conjugate_direction(
             little = jnp.maximum(_LEAST_SHARE * steepest.predicted, 100 * model.resolution)
             vanishes |= proposal.predicted < little
         proposal = tree.select(vanishes, steepest, proposal)
-        verdict = acceptance.judge(model, proposal, rate, safeguard=safeguard)
+        verdict = acceptance.backtrack(model, proposal, rate, safeguard=safeguard)
         return Outcome(verdict, products=2, damping=shift)
 
     return optimizer(

@@ -63,7 +63,7 @@ class _ConjugateGradient:
             beta = jnp.where(jnp.abs(overlap) > model.gradient_norm * _RESTART_OVERLAP, 0, beta)
         direction = tree.subtract(tree.scale(beta, last.direction), model.gradient)
         proposal, image = acceptance.line_minimum(model, cg.damped(model.product, shift), direction)
-        verdict = acceptance.judge(model, proposal, rate, safeguard=self.safeguard)
+        verdict = acceptance.backtrack(model, proposal, rate, safeguard=self.safeguard)
         memory = ConjugateGradientMemory(direction, image, model.gradient)
         intact = verdict.accepted & (verdict.fraction == 1)
         return Outcome(verdict, tree.select(intact, memory, _restart(direction)), 1, shift)

@@ -96,7 +96,7 @@ def _escape(model: LocalModel, rate: Array) -> tuple[Verdict, Array]:
     slope = -tree.dot(model.gradient, direction)
     length = jnp.where(slope < 0, -1, 1) * jnp.where(curvature < 0, model.fallback_length, 0)
     proposal = Proposal(direction, slope, curvature).times(length)
-    return acceptance.judge(model, proposal, rate), products
+    return acceptance.backtrack(model, proposal, rate), products
 
 
 def _with_escape(model: LocalModel, outcome: Outcome, rate: Array) -> Outcome:
@@ -167,7 +167,7 @@ class _HessianFree:
         )
         last = acceptance.from_solve(model, solved)
         proposal, values = _best_iterate(model, start, last, notes)
-        verdict = acceptance.judge(model, proposal, rate, sufficient=0.01, shrink=0.8)
+        verdict = acceptance.backtrack(model, proposal, rate, sufficient=0.01, shrink=0.8)
         verdict = verdict._replace(spent=verdict.spent.plus(values=values))
         verdict = acceptance.at_full_rate(model, proposal, rate, verdict)
         next_damping = damping_rules.marquardt(damping, verdict)

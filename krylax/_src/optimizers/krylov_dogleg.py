@@ -184,7 +184,7 @@ class _KrylovDogleg:
             thorough,
         )
         # Rejecting steps too small to measure would repeat the same solve for ever.
-        verdict = acceptance.judge(model, proposal, rate, accepts_rounding=not few)
+        verdict = acceptance.backtrack(model, proposal, rate, accepts_rounding=not few)
         verdict = acceptance.at_full_rate(model, proposal, rate, verdict)
         reach = reach._replace(at_edge=reach.at_edge | ~jnp.isfinite(radius))
         radius = jnp.where(jnp.isfinite(radius), radius, reach.length)

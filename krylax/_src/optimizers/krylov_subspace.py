@@ -81,7 +81,7 @@ def krylov_subspace(
             ),
         )
         proposal = acceptance.from_solve(model, solved)
-        verdict = acceptance.judge(model, proposal, rate, safeguard=safeguard)
+        verdict = acceptance.backtrack(model, proposal, rate, safeguard=safeguard)
         verdict = verdict._replace(step=model.unpack(verdict.step))
         return Outcome(verdict, prepared.state, solved.iterations + prepared.products, shift)
 

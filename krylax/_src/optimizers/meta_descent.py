@@ -85,7 +85,7 @@ def stochastic_meta_descent(
         )
         image = model.product(sensitivity)
         proposal = acceptance.first_order(model, tree.multiply(gains, gradient))
-        verdict = acceptance.judge(
+        verdict = acceptance.backtrack(
             model, proposal, rate, safeguard=safeguard, is_finite=tree.all_finite(image)
         )
         change = tree.multiply(gains, tree.add_scaled(gradient, -forget, image))

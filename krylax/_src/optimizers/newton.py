@@ -131,7 +131,7 @@ class _Newton:
         )
         proposal = _bounded(model, solve, matrix, gradient)
         proposal = proposal._replace(step=unflatten(proposal.step))
-        return Outcome(acceptance.judge(model, proposal, rate), products=gradient.size)
+        return Outcome(acceptance.backtrack(model, proposal, rate), products=gradient.size)
 
 
 def _step_in_region(
@@ -146,7 +146,7 @@ def _step_in_region(
     solve = functools.partial(_in_region, radius=radius)
     proposal = _bounded(model, solve, matrix, gradient, scale)
     length = tree.norm(proposal.step)
-    verdict = acceptance.judge(
+    verdict = acceptance.backtrack(
         model, proposal._replace(step=unflatten(proposal.step / scale)), rate
     )
     following = radius_rules.next_radius(radius, length, length > 0.9 * radius, verdict, None)

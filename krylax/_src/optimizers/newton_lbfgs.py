@@ -74,13 +74,13 @@ def _verdict(model: LocalModel, walk: Walk, predicted: Array, is_finite: Array) 
     return Verdict(walk.step, one, one, decrease, ratio, ratio, measurable, status, counted())
 
 
-def _judged(model: LocalModel, verdict: Verdict, proposal: Proposal, rate: Array) -> Verdict:
+def _guarded(model: LocalModel, verdict: Verdict, proposal: Proposal, rate: Array) -> Verdict:
     """The shared guard tries a share of the step, or allows for a loss that is rough."""
     wanted = ((rate != 1) | ~verdict.accepted) & (verdict.status != Status.NONFINITE)
     return lazy.when(
         wanted,
         lambda: tree.cast_like(
-            acceptance.judge(model, proposal, rate, accepts_rounding=True), verdict
+            acceptance.backtrack(model, proposal, rate, accepts_rounding=True), verdict
         ),
         verdict,
     )
@@ -126,7 +126,7 @@ class _NewtonLbfgs:
             way = tree.select(is_newton, first.step, way)
             slope = -tree.dot(model.gradient, way)
             proposal = tree.select(verdict.accepted, whole, Proposal(way, slope, slope))
-            verdict, landing = _judged(model, verdict, proposal, rate), None
+            verdict, landing = _guarded(model, verdict, proposal, rate), None
         pairs = curvature_pairs.forgotten(walk.pairs, has_failed & verdict.measurable)
         memory = NewtonLbfgsMemory(pairs, passes, is_quadratic.astype(jnp.int32))
         # `Info` has one count of work, and `minimize` tells the two kinds apart again.

@@ -183,7 +183,7 @@ def preconditioned_sgd(
         direction = estimator.apply(known, model.gradient, speed_up=not resets_rate)
         if safeguard:
             proposal = acceptance.first_order(model, tree.scale(rate, direction))
-            verdict = acceptance.judge(model, proposal, 1.0, is_finite=finite)
+            verdict = acceptance.backtrack(model, proposal, 1.0, is_finite=finite)
             verdict = verdict._replace(rate=rate * verdict.rate)
         else:
             verdict = acceptance.untried(tree.scale(-rate, direction), rate, finite)
@@ -238,7 +238,7 @@ def scale_by_inferred_preconditioner(
         memory, finite = schedule.advance(model, memory)
         direction = estimator.apply(memory.estimate, model.gradient, speed_up=True)
         proposal = acceptance.Proposal(direction, jnp.zeros_like(rate), jnp.zeros_like(rate))
-        verdict = acceptance.judge(model, proposal, rate, is_finite=finite, safeguard=False)
+        verdict = acceptance.backtrack(model, proposal, rate, is_finite=finite, safeguard=False)
         return Outcome(verdict, memory, estimating)
 
     return optimizer(

@@ -18,8 +18,8 @@ from krylax._src.tree import PyTree
 _CLIP = 5.0  # times a layer's usual gradient
 _SIZE_SPEED = 0.05  # at which the usual gradient follows the new ones
 SETTLING = 8  # first steps, in which estimates are replaced rather than averaged
-_ABSORB_EVERY, _REFRESH_EVERY = 4, 32  # steps, once the run has matured
-_YOUTH = 16  # first steps, in which every gradient is absorbed
+_ACCUMULATE_EVERY, _REFRESH_EVERY = 4, 32  # steps, once the run has matured
+_YOUTH = 16  # first steps, in which every gradient is accumulated
 _SHORT, _LONGEST = 64, 1024  # a side that always gets a full factor, and the longest that can
 _RANKS = (8, 16)  # the fewest and most strong directions worth tracking on a long side
 
@@ -65,18 +65,18 @@ def _learned(
     """What is pending, and the factors. They change fast at first, and are renewed more often."""
     age = optax.safe_increment(count)
     # A quarter of the largest power of two that the age has reached.
-    period = jnp.clip(2 ** (29 - jax.lax.clz(age | _YOUTH)), _ABSORB_EVERY, _REFRESH_EVERY)
-    refreshes = (age % period == 0) | (age < _ABSORB_EVERY)
-    is_due = (age < _YOUTH) | (age % _ABSORB_EVERY == 0)
+    period = jnp.clip(2 ** (29 - jax.lax.clz(age | _YOUTH)), _ACCUMULATE_EVERY, _REFRESH_EVERY)
+    refreshes = (age % period == 0) | (age < _ACCUMULATE_EVERY)
+    is_due = (age < _YOUTH) | (age % _ACCUMULATE_EVERY == 0)
     # A layer that seldom has a gradient could miss every fourth step for ever.
     is_overdue = jnp.any(awake & (old.pending < 0))
 
-    def absorb(factors: list) -> list:
-        return kronecker.absorb(stacks, factors, stacks.scale(*sample))
+    def accumulate(factors: list) -> list:
+        return kronecker.accumulate(stacks, factors, stacks.scale(*sample))
 
-    absorbs, refreshes = is_finite & (is_due | is_overdue), is_finite & refreshes
-    factors = lazy.update(absorbs, absorb, old.factors)
-    pending = jnp.where(absorbs, jnp.where(awake | (old.pending > 0), 1, -1), old.pending)
+    accumulates, refreshes = is_finite & (is_due | is_overdue), is_finite & refreshes
+    factors = lazy.update(accumulates, accumulate, old.factors)
+    pending = jnp.where(accumulates, jnp.where(awake | (old.pending > 0), 1, -1), old.pending)
     factors = lazy.update(refreshes, lambda f: kronecker.refresh(stacks, f, pending > 0), factors)
     return jnp.where(refreshes, jnp.minimum(pending, 0), pending), factors
 

@@ -65,7 +65,7 @@ def diagonal(*, num_probes: int = 2, decay: float = 0.95, seed: int = 0) -> Prec
         return DiagonalState(zeros(point), zeros(point), tree.scalar(0, point), jnp.uint32(0))
 
     def update(state: DiagonalState, curvature: Curvature) -> tuple[DiagonalState, int]:
-        def absorb(_: Array, state: DiagonalState) -> DiagonalState:
+        def accumulate(_: Array, state: DiagonalState) -> DiagonalState:
             signs = tree.random_like(
                 jax.random.fold_in(jax.random.key(seed), state.draws),
                 state.mean,
@@ -82,7 +82,7 @@ def diagonal(*, num_probes: int = 2, decay: float = 0.95, seed: int = 0) -> Prec
             )
 
         aged = state._replace(samples=decay * state.samples)
-        return jax.lax.fori_loop(0, num_probes, absorb, aged), num_probes
+        return jax.lax.fori_loop(0, num_probes, accumulate, aged), num_probes
 
     def apply(state: DiagonalState, vector: PyTree, damping: Array) -> PyTree:
         error = tree.scale(jax.lax.rsqrt(state.samples), state.spread)

@@ -22,7 +22,7 @@ PRIORS = ("scatter", "paper")
 _PRIOR_MEAN_SHARE = 1e-3  # A prior mean near the top eigenvalue would hide all the others.
 
 
-class Survey(NamedTuple):
+class PriorSums(NamedTuple):
     """Running statistics of the products along one probe, and of the gradients."""
 
     samples: Array
@@ -34,7 +34,7 @@ class Survey(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    survey: Survey
+    survey: PriorSums
     directions: PyTree
     products: PyTree  # in units of the curvature along the probe
 
@@ -79,7 +79,7 @@ class Estimator:
             return tree.zeros_like(point)
 
         by_entry = zeros() if self.priors == "paper" else None
-        survey = Survey(
+        survey = PriorSums(
             tree.scalar(0, point), zeros(), zeros(), tree.scalar(0, point), zeros(), by_entry
         )
         return Evidence(survey, stack.zeros(observations, point), stack.zeros(observations, point))
@@ -89,7 +89,7 @@ class Estimator:
         gains, speedup = jnp.ones((blocks, rank), dtype), jnp.ones(blocks, dtype)
         return Estimate(stack.zeros(rank, point), gains, speedup, tree.scalar(0, point))
 
-    def _priors(self, survey: Survey) -> tuple[Array, Array, Array]:
+    def _priors(self, survey: PriorSums) -> tuple[Array, Array, Array]:
         """w₀, and then b₀ and λ₀ in units of it."""
         w0 = tree.dot(survey.probe, survey.mean_product)
         samples = jnp.maximum(survey.samples, 1)
@@ -102,11 +102,13 @@ class Estimator:
         variance = jnp.median(dense.flatten(survey.gradient_scatter)) / samples
         return w0, b0 / w0, variance / tree.norm(survey.mean_gradient) / w0
 
-    def _posterior(self, survey: Survey, directions: PyTree, products: PyTree) -> Posterior:
+    def _posterior(self, survey: PriorSums, directions: PyTree, products: PyTree) -> Posterior:
         _, b0, noise = self._priors(survey)
         return infer_matrix(directions, products, prior_mean=b0, noise_scale=noise)
 
-    def _surveyed(self, old: Survey, gradient: PyTree, probe: PyTree, image: PyTree) -> Survey:
+    def _with_sample(
+        self, old: PriorSums, gradient: PyTree, probe: PyTree, image: PyTree
+    ) -> PriorSums:
         samples = old.samples + 1
         weight = old.samples / samples
         error = tree.subtract(image, old.mean_product)
@@ -114,7 +116,7 @@ class Estimator:
         by_entry = old.gradient_scatter
         if by_entry is not None:
             by_entry = tree.add_scaled(by_entry, weight, tree.multiply(change, change))
-        return Survey(
+        return PriorSums(
             samples,
             probe,
             tree.add_scaled(old.mean_product, 1 / samples, error),
@@ -140,7 +142,7 @@ class Estimator:
         image = product(direction)
         finite = tree.all_finite((gradient, image))
 
-        surveyed = self._surveyed(survey, gradient, direction, image)
+        surveyed = self._with_sample(survey, gradient, direction, image)
         seen = (direction, tree.scale(1 / self._priors(survey)[0], image))
         seen = tree.select(~surveying & finite & tree.all_finite(seen), seen, tree.zeros_like(seen))
         observed = stack.put((evidence.directions, evidence.products), jnp.maximum(index, 0), seen)

@@ -71,7 +71,7 @@ def _half(side: sides.Side | None, x: Array, transposed: bool) -> Array:
     return x if side is None else side.whiten(x, transposed)
 
 
-def absorb(stacks: Stacks, factors: list[Pair], sample: list[Array]) -> list[Pair]:
+def accumulate(stacks: Stacks, factors: list[Pair], sample: list[Array]) -> list[Pair]:
     """Adds a sample, of moderate size, to the covariances of the layers in which it is not zero."""
 
     def learn(own: tuple, others: tuple, transposed: bool) -> list:
@@ -84,7 +84,7 @@ def absorb(stacks: Stacks, factors: list[Pair], sample: list[Array]) -> list[Pai
         is_lost = sizes < jnp.finfo(sizes.dtype).tiny / tree.eps(sizes)  # 1 / sizes could overflow.
         weights = stacks.by_stack(jnp.where(is_lost, 0, 1 / sizes))
         return [
-            side and side.absorb(half, transposed, weight)
+            side and side.accumulate(half, transposed, weight)
             for side, half, weight in zip(own, halves, weights, strict=True)
         ]
 
@@ -148,7 +148,7 @@ def kronecker(*, num_probes: int = 2, seed: int = 0) -> Preconditioner:
             probe = tree.random_like(key, curvature.point, jax.random.rademacher)
             image = stacks.gather(curvature.product(probe))
             sample = stacks.scale(tree.divide(1.0, stacks.means(image, jnp.abs)), image)
-            return _Probed(absorb(stacks, last.factors, sample), stacks.gather(probe), image)
+            return _Probed(accumulate(stacks, last.factors, sample), stacks.gather(probe), image)
 
         zeros = tree.zeros_like(stacks.gather(curvature.point))
         last = jax.lax.fori_loop(0, num_probes, learn, _Probed(state.factors, zeros, zeros))

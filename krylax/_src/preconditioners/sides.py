@@ -1,8 +1,8 @@
 """The covariance of one side of a weight matrix's gradients, and its inverse square root.
 
 Every array has a leading axis for the layers of a stack. The methods take matrices whose rows
-belong to this side or, with `transposed`, whose columns do. `absorb` also takes a weight for each
-layer's squares, and leaves a layer alone if that is zero.
+belong to this side or, with `transposed`, whose columns do. `accumulate` also takes a weight for
+each layer's squares, and leaves a layer alone if that is zero.
 """
 
 import collections
@@ -59,7 +59,7 @@ class Full(NamedTuple):
     def whiten(self, x: Array, transposed: bool) -> Array:
         return _product("ij,jk", x, self.root) if transposed else _product("ij,jk", self.root, x)
 
-    def absorb(self, x: Array, transposed: bool, weights: Array) -> "Full":
+    def accumulate(self, x: Array, transposed: bool, weights: Array) -> "Full":
         gram = _product("ji,jk" if transposed else "ij,kj", x, x)
         return self._replace(covariance=_averaged(self.covariance, gram, weights))
 
@@ -74,7 +74,7 @@ class Diagonal(NamedTuple):
     def whiten(self, x: Array, transposed: bool) -> Array:
         return _scaled(x, self.root, transposed)
 
-    def absorb(self, x: Array, transposed: bool, weights: Array) -> "Diagonal":
+    def accumulate(self, x: Array, transposed: bool, weights: Array) -> "Diagonal":
         return Diagonal(_averaged(self.squares, (x * x).sum(1 if transposed else 2), weights))
 
 
@@ -95,8 +95,8 @@ class Long(NamedTuple):
             return _scaled(x, root, True) + _product("ij,jk", _product("ij,kj", x, inner), outer)
         return _scaled(x, root, False) + _product("ji,jk", outer, _product("ij,jk", inner, x))
 
-    def absorb(self, x: Array, transposed: bool, weights: Array) -> "Long":
-        diagonal = self.diagonal.absorb(x, transposed, weights)
+    def accumulate(self, x: Array, transposed: bool, weights: Array) -> "Long":
+        diagonal = self.diagonal.accumulate(x, transposed, weights)
         # The vectors act between the two halves of the diagonal, so they are learned there.
         x = _scaled(x, jnp.sqrt(weights[:, None] * diagonal.root), transposed)
         there, back = ("ij,kj", "ij,jk") if transposed else ("ij,jk", "ij,kj")

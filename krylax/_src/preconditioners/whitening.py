@@ -70,7 +70,7 @@ def _spread(state: Whitening) -> PyTree:
     return jax.tree.map(lambda s: jnp.sqrt(size * s) + _DIAGONAL_FLOOR, state.squares)
 
 
-def _absorb(factor: Factor, side: str, matrix: Array, energy: Array) -> Factor:
+def _accumulate(factor: Factor, side: str, matrix: Array, energy: Array) -> Factor:
     if side == "rows":
         image = tree.matmul(matrix, tree.matmul(factor.vectors.T, matrix).T)
     else:
@@ -103,14 +103,16 @@ def _update(state: Whitening, unit_gradient: PyTree, steps: Array | int) -> Whit
     state = state._replace(samples=samples, squares=squares)
     standardized = jax.tree.leaves(jax.tree.map(jnp.divide, unit_gradient, _spread(state)))
     factors = [
-        {side: _absorb(f, side, _as_matrix(g), tree.dot(g, g)) for side, f in sides.items()}
+        {side: _accumulate(f, side, _as_matrix(g), tree.dot(g, g)) for side, f in sides.items()}
         for g, sides in zip(standardized, state.factors, strict=True)
     ]
     due = state.until_refresh <= 0
     if any(factors):
-        absorbed = factors
+        accumulated = factors
         factors = lazy.when(
-            due, lambda: [{side: _refresh(f) for side, f in s.items()} for s in absorbed], absorbed
+            due,
+            lambda: [{side: _refresh(f) for side, f in s.items()} for s in accumulated],
+            accumulated,
         )
     late = (steps - _FIRST_REFRESH) % _REFRESH_EVERY
     countdown = jnp.where(due, _REFRESH_EVERY - late, state.until_refresh) - 1
