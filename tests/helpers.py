@@ -135,3 +135,13 @@ def network(params, batch):
 network_loss = functools.partial(
     krylax.LeastSquares, lambda params, batch: network(params, batch) - batch["y"], reduction="mean"
 )
+
+
+def descend(optimizer, gradient, params, steps, **given):
+    """Every point and state on the way. `gradient` takes the parameters and the step's number."""
+
+    def once(carry, t):
+        updates, state = optimizer.update(gradient(carry[0], t), carry[1], carry[0], **given)
+        return ((optax.apply_updates(carry[0], updates), state),) * 2
+
+    return jax.lax.scan(once, (params, optimizer.init(params)), jnp.arange(steps))[1]

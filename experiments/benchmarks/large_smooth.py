@@ -9,7 +9,7 @@ import argparse
 import contextlib
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -103,16 +103,33 @@ def _held(compiled: Any) -> int:
     return plan.temp_size_in_bytes + plan.output_size_in_bytes
 
 
-def _race(problem: Smooth, rounds: int, to_the_end: bool) -> dict[str, Any]:
-    both = jax.jit(jax.value_and_grad(problem.loss)).lower(problem.start).compile()
-    ftol = 0.0 if to_the_end else 1e-9
-    whole, values, work = _watched(problem, ftol=ftol or None)
-    first, start = float(both(problem.start)[0]), jnp.asarray(problem.start)
+class _Trace(NamedTuple):
+    """A run of `minimize` to its end, and one of L-BFGS-B to the goal that both can reach."""
+
+    result: Any
+    values: np.ndarray  # This and the work are after each of our steps.
+    work: np.ndarray
+    theirs: np.ndarray  # This and the clock are after each of L-BFGS-B's gradients.
+    clock: np.ndarray
+    goal: float
+    cut_off: int
+
+
+def _traced(problem: Smooth, both: Callable, ftol: float) -> _Trace:
+    result, values, work = _watched(problem, ftol=ftol or None)
+    first = float(both(problem.start)[0])
     goal = values[-1] + GAP * (first - values[-1])
     most = _PATIENCE * int(work[np.argmax(values <= goal)])
     theirs, clock = _by_scipy(problem, both, goal, ftol, most)
     if len(theirs) < most and (lowest := theirs.min()) > goal:
         goal = lowest + GAP * (first - lowest)
+    return _Trace(result, values, work, theirs, clock, goal, most)
+
+
+def _race(problem: Smooth, rounds: int, to_the_end: bool) -> dict[str, Any]:
+    both = jax.jit(jax.value_and_grad(problem.loss)).lower(problem.start).compile()
+    ftol, start = 0.0 if to_the_end else 1e-9, jnp.asarray(problem.start)
+    whole, values, work, theirs, clock, goal, most = _traced(problem, both, ftol)
     arrival = np.argmax(values <= goal)
     gradients = 1 + int(np.argmax(np.append(theirs[:-1] <= goal, True)))
     by_krylax = _by_krylax(problem, values[: arrival + 1])
@@ -129,7 +146,7 @@ def _race(problem: Smooth, rounds: int, to_the_end: bool) -> dict[str, Any]:
     row |= {"optax.lbfgs, s": by_optax and peers[1], "time ratio": ours / np.nanmin(peers)}
     row["vectors"] = round((_held(by_krylax) - _held(both)) / problem.start.nbytes)
     if not to_the_end:
-        return row | {"their gap": (theirs.min() - values[-1]) / (first - values[-1])}
+        return row | {"their gap": (theirs.min() - values[-1]) / (theirs[0] - values[-1])}
     proof = int(whole.counts.gradients + whole.counts.products - work[-1])
     return row | {"to the end": int(work[-1]), "proof": proof, "success": bool(whole.success)}
 

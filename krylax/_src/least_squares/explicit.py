@@ -8,7 +8,7 @@ from krylax._src import tree
 from krylax._src.arrays import xp
 from krylax._src.curvature.explicit import ExplicitProblem
 from krylax._src.curvature.problem import Problem
-from krylax._src.least_squares.jacobian import Jacobian, Nonlinearity
+from krylax._src.least_squares.jacobian import Jacobian, Nonlinearity, sensitivity
 from krylax._src.linalg import dense
 from krylax._src.tree import PyTree, matmul
 
@@ -64,6 +64,9 @@ class _HeldJacobian(Jacobian):
 
     def root(self) -> Array:
         return dense.triangular_root(self.whole())
+
+    def sensitivity(self) -> Array:
+        return sensitivity(self.residuals(self._point), self.whole(), self._point)
 
     def nonlinearity_from(self) -> Nonlinearity:
         matrix, before = self.whole(), self.residuals(self._point)

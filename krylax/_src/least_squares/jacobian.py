@@ -7,6 +7,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from krylax._src import backend, sharding, tree
 from krylax._src.curvature import batches, replicas
@@ -18,6 +19,11 @@ from krylax._src.tree import PyTree
 Nonlinearity = Callable[[PyTree, PyTree], Array]  # `(moved, δ) -> Jᵀ(r(moved) - r(w) - Jδ)`
 _ENTRIES_AT_ONCE = 2**19
 _MIN_ROWS_AT_ONCE = 1024
+
+
+def sensitivity(residuals: Array, matrix: Array, point: Array) -> Array:
+    """Times eps, how far the rounding of each row's terms can change the loss."""
+    return (abs(residuals)[:, None] * abs(matrix * point[None, :])).sum()
 
 
 class TermJacobian:
@@ -103,6 +109,13 @@ class TermJacobian:
             return root
         return dense.triangular_root(*replicas.gather(root, self.term.axis_name))
 
+    def sensitivity(self) -> ArrayLike:
+        """|r|ᵀ|J||x|, or infinity unless `gram` or `root` has held J whole."""
+        if self._held is None:
+            return math.inf
+        residuals = self._ordered_residuals(self.point)
+        return self.term.weight * sensitivity(residuals, self._held, dense.flatten(self.point))
+
     def nonlinearity_from(self) -> Nonlinearity:
         """Call this after `gram` or `root`."""
         term, held = self.term, self._held
@@ -141,6 +154,9 @@ class Jacobian:
     def root(self) -> Array:
         roots = [part.root() for part in self.parts]
         return roots[0] if len(roots) == 1 else dense.triangular_root(*roots)
+
+    def sensitivity(self) -> ArrayLike:
+        return tree.add_all(part.sensitivity() for part in self.parts)
 
     def nonlinearity_from(self) -> Nonlinearity:
         parts = [part.nonlinearity_from() for part in self.parts]

@@ -42,6 +42,7 @@ class Dense(NamedTuple):
     root_diagonal: PyTree
     unflatten: Callable[[Array], PyTree]
     products: int  # that it took to build
+    sensitivity: ArrayLike  # of a sum of squares, row by row; infinite if it is not known
 
     @property
     def scale(self) -> PyTree:

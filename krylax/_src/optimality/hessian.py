@@ -1,10 +1,12 @@
 """The loss's Hessian at a point, as the scaled system that judges and differentiates a minimum."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
 from jax import Array
+from jax.typing import ArrayLike
 
 from krylax._src import lazy, sharding, tree
 from krylax._src.arrays import xp
@@ -43,13 +45,13 @@ def _scaled_rest(
 
 def _of_matrix(
     problem: Problem, point: PyTree, gradient: PyTree, free: PyTree
-) -> tuple[spectrum.Spectrum, Array]:
+) -> tuple[spectrum.Spectrum, Array, ArrayLike]:
     matrix, error = _matrix(problem, lambda kind: products.matrix(problem, point, kind, free))
     roots = xp.sqrt(xp.abs(xp.diagonal(matrix)))
     error = spectrum.error_near_minimum(error, roots, *map(dense.flatten, (point, gradient)))
     if free is not None:
         matrix = dense.restricted(matrix, dense.flatten(free))
-    return spectrum.of_matrix(matrix, error), roots
+    return spectrum.of_matrix(matrix, error), roots, math.inf
 
 
 def _onto_valley_floor(root: Array, gradient: Array, size: Array) -> Array:
@@ -67,11 +69,12 @@ def _onto_valley_floor(root: Array, gradient: Array, size: Array) -> Array:
 
 def _of_jacobian(
     problem: Problem, point: PyTree, gradient: PyTree, free: PyTree
-) -> tuple[spectrum.Spectrum, Array]:
+) -> tuple[spectrum.Spectrum, Array, ArrayLike]:
     """H = JᵀJ + S, where JᵀJ is never formed, and S is scaled before it could overflow."""
     flat, unflatten = sharding.ravel(point)
     is_free = xp.ones(len(flat), bool) if free is None else dense.flatten(free)
-    root = jacobian_at(problem, point).root()
+    jacobian = jacobian_at(problem, point)
+    root = jacobian.root()
     root = root if free is None else xp.where(is_free[None, :], root, 0)
     norms = spectrum.column_norms(root)
     scale = dense.usable_scale(norms)
@@ -88,7 +91,7 @@ def _of_jacobian(
     left = tree.norm(gradient + tree.matmul(tree.matmul(root, scaled_step), root))
     eps = tree.eps(point)
     doubt = xp.minimum(tree.divide(eps * xp.sqrt(2 * xp.abs(value)) + left, size), eps)
-    return spectrum.of_root_and_rest(root, rest, error, doubt, scale), roots
+    return spectrum.of_root_and_rest(root, rest, error, doubt, scale), roots, jacobian.sensitivity()
 
 
 def _preconditioned(
@@ -133,8 +136,8 @@ def at(
         and problem.cheapest_hessian()[0] == "hessian"
         and jacobian_at(problem, point).rows_at_once * size <= dense.MAX_MATRIX_SIZE
     )
-    found, roots = lazy.stop_gradient(
+    found, roots, sensitivity = lazy.stop_gradient(
         (_of_jacobian if has_jacobian else _of_matrix)(problem, point, gradient, free)
     )
     unflatten = sharding.ravel(point)[1]
-    return scaled.Dense(found, unflatten(roots), unflatten, size * (1 + has_jacobian))
+    return scaled.Dense(found, unflatten(roots), unflatten, size * (1 + has_jacobian), sensitivity)

@@ -110,6 +110,15 @@ def _harmless(
     return xp.minimum(xp.sqrt(noise) * xp.sqrt(bound), SHORT / MARGIN * size * bound)
 
 
+def _noise(eps: float, system: scaled.System, x: PyTree, value: Array) -> Array:
+    """From the rounding of the loss, of the model's outputs, and of the parameters."""
+    jitter = eps * tree.norm(tree.multiply(system.root_diagonal, x))
+    of_outputs = xp.sqrt(2 * xp.abs(value)) * jitter
+    if isinstance(system, scaled.Dense):  # A heavy row that is met says nothing of a light one.
+        of_outputs = xp.fmin(of_outputs, eps * system.sensitivity)
+    return MARGIN * (eps * xp.abs(value) + of_outputs + jitter**2)
+
+
 def _largest(measure: Callable, *vectors: PyTree) -> Array:
     return tree.max_abs(jax.tree.map(measure, *vectors))
 
@@ -132,10 +141,7 @@ def estimate(
     iterations = min(max(10 * tree.size(point), _CG_ITERATIONS[0]), _CG_ITERATIONS[1])
     system = hessian.at(problem, point, gradient, free, iterations)
     scale, (rtol, atol, start, _) = system.scale, tolerance
-    # Rounding of the loss, of the model's outputs, and of the parameters.
-    eps, magnitude = problem.space.eps, xp.abs(value)
-    jitter = eps * tree.norm(tree.multiply(system.root_diagonal, x))
-    noise = MARGIN * (eps * magnitude + xp.sqrt(2 * magnitude) * jitter + jitter**2)
+    noise, magnitude = _noise(problem.space.eps, system, x, value), xp.abs(value)
     size = tree.norm(tree.multiply(scale, x))
     least_slope = noise / xp.where(size > 0, size, tree.max_abs(scale))
     lowest = system.lowest()
@@ -146,23 +152,23 @@ def estimate(
     # A parameter at zero borrows a size from the others.
     largest = tree.max_abs((x, start))
     sizes = jax.tree.map(lambda x, d: xp.maximum(abs(x), xp.minimum(size / d, largest)), x, scale)
-
-    def reach_of(move: PyTree, start: PyTree) -> Array:
-        return _largest(lambda m, s, x0: tree.divide(m, xp.maximum(s, abs(x0))), move, sizes, start)
-
-    def excess(move: Array, x: Array, d: Array, first: Array) -> Array:
-        floor = rtol * xp.maximum(size / d, abs(first))
-        return xp.maximum(abs(move) - atol - rtol * xp.maximum(abs(x), floor), 0)
-
-    is_small, reach = _largest(excess, step, x, scale, start) == 0, reach_of(step, start)
-    gain, (way, slope) = -0.5 * tree.dot(gradient, step), tree.normalize(leftover)
-    to_zero = tree.scale(tree.divide(magnitude, slope), jax.tree.map(xp.divide, way, scale))
     # Near a minimum at zero only the start has a size, and its own zeros must borrow one.
     first_size = SHORT * tree.norm(tree.multiply(scale, start))
     lent = jax.tree.map(
         lambda x0, d: xp.maximum(abs(x0), xp.minimum(first_size / d, largest)), start, scale
     )
-    is_near = _QUARTIC * reach_of(to_zero, lent) <= SHORT
+
+    def reach_of(move: PyTree) -> Array:
+        return _largest(lambda m, own, x0: tree.divide(m, xp.maximum(own, x0)), move, sizes, lent)
+
+    def excess(move: Array, x: Array, d: Array, first: Array) -> Array:
+        floor = rtol * xp.maximum(size / d, abs(first))
+        return xp.maximum(abs(move) - atol - rtol * xp.maximum(abs(x), floor), 0)
+
+    is_small, reach = _largest(excess, step, x, scale, start) == 0, reach_of(step)
+    gain, (way, slope) = -0.5 * tree.dot(gradient, step), tree.normalize(leftover)
+    to_zero = tree.scale(tree.divide(magnitude, slope), jax.tree.map(xp.divide, way, scale))
+    is_near = _QUARTIC * reach_of(to_zero) <= SHORT
     return NewtonEstimate(
         step,
         is_small,

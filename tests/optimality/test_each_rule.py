@@ -1,0 +1,127 @@
+"""Small losses whose ending is known, and is misjudged without the rule that names the case."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import krylax
+from experiments.problems import classic
+from krylax import LeastSquares, Status
+
+T = np.linspace(1, 5, 12)
+
+
+def solved(loss, start, bits):
+    with jax.enable_x64(bits == 64):
+        return krylax.minimize(loss, np.array(start, f"float{bits}"), max_steps=400)
+
+
+# The loss, the start, the precision and the lowest value.
+MINIMA = {
+    "a step that is small beside the start": (lambda w: jnp.sum(w**4), [1, 2], 64, 0),
+    "a slope whose tangent is about to reach zero": (
+        lambda w: (w[0] + w[1]) ** 2 + (w[0] - w[1]) ** 4,
+        [1, 0],
+        64,
+        0,
+    ),
+    "a zero of the start borrows a size": (
+        lambda w: jnp.sum(jnp.cosh(w)) + w[0] * w[1] / 3,
+        [0, 2],
+        64,
+        2,
+    ),
+    "a zero of the solution borrows a size": (
+        LeastSquares(lambda w: w[0] * T + w[1] - 3 * T),
+        [0, 0],
+        32,
+        0,
+    ),
+    "a stride that the curvature makes measurable": (
+        lambda w: 1 + (w[0] - 3) ** 2 + (w[1] + w[0] - 3) ** 2,
+        [0, 0],
+        64,
+        1,
+    ),
+    "the rounding of large outputs": (
+        LeastSquares(lambda p: (p[0] + p[1]) * T + p[2] * p[3] - 900 - np.sin(7 * T)),
+        [1] * 5,
+        32,
+        np.polyfit(T, np.sin(7 * T), 1, full=True)[1][0] / 2,
+    ),
+    "a residual's curvature that is only rounding": (
+        LeastSquares(classic.PROBLEMS["Powell singular"].residuals),
+        [3, -1, 0, 1],
+        64,
+        0,
+    ),
+    "curvature taken on the valley's floor": (
+        LeastSquares(classic.PROBLEMS["Watson"].residuals),
+        [0] * 9,
+        32,
+        classic.PROBLEMS["Watson"].minima[0] / 2,
+    ),
+    "a fall along weak negative curvature": (
+        LeastSquares(lambda w: jnp.array([w[0] + w[1] - 1, 1e-3 * ((w[0] - w[1]) ** 2 - 1)])),
+        [0, 0],
+        32,
+        0,
+    ),
+}
+
+
+@pytest.mark.parametrize("case", MINIMA)
+def test_a_minimum_is_a_success(case):
+    *problem, lowest = MINIMA[case]
+    result = solved(*problem)
+    assert result.success
+    assert float(result.value) == pytest.approx(lowest, rel=0.02, abs=1e-9)
+
+
+TRAPS = {
+    "a fall past an inflection": (
+        lambda w: 1 + (w[0] - 1) ** 3 + (w[0] - 1) ** 4 + w[1] ** 2,
+        [2, 1],
+        64,
+        1 - 27 / 256,
+    ),
+    "a slope along an unresolved direction": (
+        LeastSquares(lambda p: jnp.array([1e5 * (p[1] - jnp.sin(p[0])), p[0] - 2])),
+        [-1, 1],
+        32,
+        0,
+    ),
+    "a step that gains nothing, but is long": (
+        lambda x: jnp.sum(classic.PROBLEMS["Beale"].residuals(x) ** 2),
+        [10, 10],
+        32,
+        0,
+    ),
+    "a gain that is measured, though estimated to be rounding": (
+        lambda p: 1e8 * (p[1] - jnp.sin(p[0])) ** 2 + (p[0] - 2) ** 2,
+        [-1, 1],
+        32,
+        0,
+    ),
+}
+
+
+@pytest.mark.parametrize("case", TRAPS)
+def test_a_higher_point_is_no_success(case):
+    *problem, lowest = TRAPS[case]
+    result = solved(*problem)
+    assert not result.success or float(result.value) == pytest.approx(lowest, abs=1e-4)
+
+
+@pytest.mark.parametrize("call", [lambda solve: solve, jax.jit], ids=["plain", "jit"])
+def test_the_rounding_of_a_heavy_row_does_not_excuse_a_light_one(call):
+    fit = LeastSquares(lambda p, k: jnp.array([k * (p[1] - jnp.sin(p[0])), p[0] - 2]))
+    solve = call(lambda k: krylax.minimize(fit, jnp.array([-1.0, 1]), k=k, max_steps=400))
+    results = [solve(weight) for weight in np.float32([1e3, 1e4, 1e5, 3e5, 1e6, 3e6])]
+    assert results[0].success and results[1].success
+    assert all(abs(result.params[0] - 2) < 0.04 for result in results if result.success)
+
+
+def test_a_fall_without_limit_along_the_way_so_far_is_named():
+    assert solved(lambda w: w[0] + w[1] ** 2, [0, 1], 64).status == Status.UNBOUNDED
