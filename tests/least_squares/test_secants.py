@@ -84,6 +84,18 @@ def test_they_stay_where_the_loss_is_finite():
     assert loss(step(method(), loss), (X, Y)) < loss(first, (X, Y))
 
 
+def test_a_trial_that_hits_a_steep_wall_does_not_hold_back_the_later_ones():
+    first = damped(-X.T @ Y, 1.0)
+    edge = 1.5 * np.linalg.norm(first)
+
+    def residuals(w, batch):
+        return jnp.append(batch[0] @ w - batch[1], 1e5 * jnp.maximum(w @ w / edge**2 - 1, 0) ** 2)
+
+    loss = krylax.LeastSquares(residuals)
+    found = loss(step(method(secant_steps=20), loss), (X, Y))
+    assert found < loss(1.3 * first, (X, Y))
+
+
 @pytest.mark.slow
 def test_each_run_of_a_sweep_takes_its_own():
     fast = X @ np.ones(SIZE)

@@ -98,3 +98,13 @@ def test_a_rank_deficient_jacobian_is_solved(solver):
 def test_a_large_matrix_is_refused(name, instead):
     with pytest.raises(ValueError, match=instead):
         first_update(getattr(krylax, name)(), krylax.LeastSquares(jnp.sin), jnp.ones(10_000))
+
+
+@pytest.mark.parametrize("name", ["krylov_dogleg", "adaptive_krylov"])
+def test_a_fit_of_few_parameters_takes_no_rise_even_within_rounding(name):
+    def loss(w, batch):
+        return jnp.where(jnp.all(w == 0), 1 - 1e-16, 1.0) + 1e-20 * jnp.sum((w - 3) ** 2)
+
+    optimizer, start = getattr(krylax, name)(), jnp.zeros(3)
+    step = jax.jit(stepper(loss, optimizer))
+    assert not step(*step(start, optimizer.init(start), 0), 0)[0].any()

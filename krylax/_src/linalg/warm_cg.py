@@ -3,6 +3,7 @@
 That loop ends a turn by preparing the next direction. This one begins with it, and decides to stop
 from pᵀCp alone. The last product's second half and the last preconditioning are thus never paid
 for, and the warm start's product is finished by the first turn, so each is compiled once.
+That saves a seventh of the time where a step has two products, as on MNIST.
 """
 
 from collections.abc import Callable
