@@ -62,12 +62,6 @@ MINIMA = {
         32,
         classic.PROBLEMS["Watson"].minima[0] / 2,
     ),
-    "a fall along weak negative curvature": (
-        LeastSquares(lambda w: jnp.array([w[0] + w[1] - 1, 1e-3 * ((w[0] - w[1]) ** 2 - 1)])),
-        [0, 0],
-        32,
-        0,
-    ),
 }
 
 
@@ -77,6 +71,14 @@ def test_a_minimum_is_a_success(case):
     result = solved(*problem)
     assert result.success
     assert float(result.value) == pytest.approx(lowest, rel=0.02, abs=1e-9)
+
+
+def test_a_singular_zero_is_found_and_nearly_always_proved(x64):
+    fit = LeastSquares(lambda x, w: w * classic.PROBLEMS["Powell singular"].residuals(x))
+    weights = np.random.default_rng(0).uniform(1, 10, (16, 4)) / np.sqrt([1, 5, 1, 10])
+    results = [krylax.minimize(fit, np.array([3.0, -1, 0, 1]), w=w, max_steps=200) for w in weights]
+    np.testing.assert_allclose([result.params for result in results], 0, atol=1e-10)
+    assert sum(bool(result.success) for result in results) >= 13
 
 
 TRAPS = {
@@ -90,6 +92,12 @@ TRAPS = {
         LeastSquares(lambda p: jnp.array([1e5 * (p[1] - jnp.sin(p[0])), p[0] - 2])),
         [-1, 1],
         32,
+        0,
+    ),
+    "a fall along weak negative curvature": (
+        lambda w: 1e9 * (w[0] + w[1]) ** 2 + ((w[0] - w[1]) ** 2 - 1) ** 2,
+        [0, 0],
+        64,
         0,
     ),
     "a step that gains nothing, but is long": (

@@ -20,6 +20,9 @@ from krylax._src.status import Counts, counted
 from krylax._src.tree import PyTree
 
 _COARSEST = 2.0**-7  # the rounding of bfloat16, which TPUs apply to matrix products by default
+_VANISHING = (
+    0.25  # of the loss, gained at its tangent's zero; x⁴ gains 0.68, and a sum of such less
+)
 _SHARES = (1 / 8, 1 / 64)  # of the Newton step
 
 
@@ -110,12 +113,14 @@ def examine(
     near = xp.where(vanished, left.reach, left.own_reach) <= _COARSEST
     rough = stuck & near & _is_rough(parts, left.gain)
     noise = xp.where(rough, xp.maximum(left.noise, MARGIN * left.gain), left.noise)
-    level = left.is_level | (vanished & (to_zero > 0.5 * xp.abs(place.value)))
+    is_vanishing = vanished & (to_zero > _VANISHING * xp.abs(place.value))
+    level = left.is_level | is_vanishing
+    is_small = left.step_is_small | (is_vanishing & (left.reach <= tolerance.rtol))
     is_lost = left.gain <= noise
     if not problem.is_least_squares:  # whose Hessian is already that of the valley's floor
         is_lost &= ~_is_measured(parts, left.gain, problem.space.eps * xp.abs(place.value))
     lost_in_noise = is_lost & (left.reach <= xp.maximum(SHORT, tolerance.rtol))
-    stationary = level & (left.step_is_small | lost_in_noise) & xp.isfinite(left.gain)
+    stationary = level & (is_small | lost_in_noise) & xp.isfinite(left.gain)
     # Past an inflection, like that of x³, the loss falls although no curvature says so.
     falls_on = beyond > 2 * left.gain + noise
     curves_down = left.downturn > xp.where(vanished, negligible, 0)
