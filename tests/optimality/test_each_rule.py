@@ -75,10 +75,10 @@ def test_a_minimum_is_a_success(case):
 
 def test_a_singular_zero_is_found_and_nearly_always_proved(x64):
     fit = LeastSquares(lambda x, w: w * classic.PROBLEMS["Powell singular"].residuals(x))
-    weights = np.random.default_rng(0).uniform(1, 10, (16, 4)) / np.sqrt([1, 5, 1, 10])
+    weights = np.random.default_rng(0).uniform(1, 10, (32, 4)) / np.sqrt([1, 5, 1, 10])
     results = [krylax.minimize(fit, np.array([3.0, -1, 0, 1]), w=w, max_steps=200) for w in weights]
     np.testing.assert_allclose([result.params for result in results], 0, atol=1e-10)
-    assert sum(bool(result.success) for result in results) >= 13
+    assert sum(bool(result.success) for result in results) >= 28
 
 
 TRAPS = {
