@@ -145,3 +145,18 @@ def descend(optimizer, gradient, params, steps, **given):
         return ((optax.apply_updates(carry[0], updates), state),) * 2
 
     return jax.lax.scan(once, (params, optimizer.init(params)), jnp.arange(steps))[1]
+
+
+def noting_derivatives(calls):
+    """The identity, which adds to the list each time that its derivative runs."""
+
+    @jax.custom_jvp
+    def identity(w):
+        return w
+
+    @identity.defjvp
+    def note(primals, tangents):
+        jax.debug.callback(lambda: calls.append(1))
+        return primals[0], tangents[0]
+
+    return identity

@@ -12,6 +12,7 @@ from tests.helpers import (
     build,
     matrix_of,
     normal,
+    noting_derivatives,
     quadratic,
     stepper,
     train,
@@ -59,18 +60,8 @@ def test_products_are_computed_only_while_estimating():
 
 def test_under_vmap_no_product_runs_between_estimations():
     calls = []
-
-    @jax.custom_jvp
-    def spy(w):
-        return w
-
-    @spy.defjvp
-    def _(primals, tangents):
-        jax.debug.callback(lambda: calls.append(1))
-        return primals[0], tangents[0]
-
     optimizer, ws = krylax.preconditioned_sgd(1e-3, 1, 2, start_after=1), jnp.ones((2, 12))
-    value_fn = krylax.LeastSquares(spy)
+    value_fn = krylax.LeastSquares(noting_derivatives(calls))
 
     def update(w, state):
         return optimizer.update(w, state, w, value_fn=lambda w: value_fn(w))[1]

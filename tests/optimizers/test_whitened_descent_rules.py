@@ -11,7 +11,14 @@ from experiments.problems import architectures
 from krylax._src import tree
 from krylax._src.control import layer_rates
 from krylax._src.preconditioners import kronecker
-from tests.helpers import assert_close, assert_same_bits, descend, normal, stepper
+from tests.helpers import (
+    assert_close,
+    assert_same_bits,
+    descend,
+    normal,
+    noting_derivatives,
+    stepper,
+)
 
 
 def test_the_losss_value_steers_nothing():
@@ -156,17 +163,7 @@ def test_no_field_of_the_state_has_a_hyperparameters_name():
 
 def test_under_vmap_the_rare_work_stays_behind_a_test():
     optimizer, calls = krylax.whitened_descent(), []
-
-    @jax.custom_jvp
-    def counted(w):
-        return w
-
-    @counted.defjvp
-    def count(primals, tangents):
-        jax.debug.callback(lambda: calls.append(1))
-        return primals[0], tangents[0]
-
-    loss = krylax.LeastSquares(counted)
+    loss = krylax.LeastSquares(noting_derivatives(calls))
     step = jax.jit(jax.vmap(lambda w, state: optimizer.update(w, state, w, value_fn=loss)[1]))
     w = jnp.ones((3, 2))
     state = jax.vmap(optimizer.init)(w)

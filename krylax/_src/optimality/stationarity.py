@@ -20,9 +20,8 @@ from krylax._src.status import Counts, counted
 from krylax._src.tree import PyTree
 
 _COARSEST = 2.0**-7  # the rounding of bfloat16, which TPUs apply to matrix products by default
-_VANISHING = (
-    0.25  # of the loss, gained at its tangent's zero; x⁴ gains 0.68, and a sum of such less
-)
+# Of the loss, gained at its tangent's zero. x⁴ gains 0.68 there, and a sum of such terms less.
+_VANISHING = 0.25
 _SHARES = (1 / 8, 1 / 64)  # of the Newton step
 
 
