@@ -61,9 +61,7 @@ def _onto_valley_floor(root: Array, gradient: Array, size: Array) -> Array:
     its length. Any point there would pass for a minimum.
     """
     damping = tree.divide(tree.norm(gradient), SHORT * size, xp.inf)
-    solve = dense.from_root(root, "qr").factor(damping)
-    step = -solve(gradient)
-    step += solve(damping * step)  # This removes most of what the damping held back.
+    step = -dense.from_root(root, "qr").factor(damping)(gradient)
     return xp.where(tree.all_finite(step), step, 0)
 
 
