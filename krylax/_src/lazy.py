@@ -101,10 +101,8 @@ def split(values: tree.PyTree) -> tuple[list, Callable[[list], tree.PyTree]]:
     return list(filter(tree.is_array, leaves)), join
 
 
-def traced_once(
-    function: Callable[[tree.PyTree], T], takes_data: bool = False
-) -> Callable[[tree.PyTree], T]:
-    """The same function, traced as seldom as can be. Its results need not all be arrays."""
+def _transformed(transform: Callable, function: Callable[[tree.PyTree], T]) -> Callable:
+    """`transform(function)`, although its results need not all be arrays."""
     joins = []
 
     def arrays(argument: tree.PyTree) -> list:
@@ -112,10 +110,22 @@ def traced_once(
         joins.append(join)
         return results
 
-    cached = backend.replayed(arrays, takes_data)
+    transformed = transform(arrays)
 
     def call(argument: tree.PyTree) -> T:
-        results = cached(argument)
+        results = transformed(argument)
         return joins[-1](results)
 
     return call
+
+
+def traced_once(
+    function: Callable[[tree.PyTree], T], takes_data: bool = False
+) -> Callable[[tree.PyTree], T]:
+    """The same function, whose Python runs as seldom as can be."""
+    return _transformed(lambda arrays: backend.replayed(arrays, takes_data), function)
+
+
+def shared(function: Callable[[tree.PyTree], T], is_whole: bool) -> Callable[[tree.PyTree], T]:
+    """The same function, for a program that calls it in many places. See `backend.shared`."""
+    return _transformed(lambda arrays: backend.shared(arrays, is_whole), function)

@@ -17,7 +17,7 @@ from krylax._src.backend.kernels import (
 )
 from krylax._src.backend.narrow_layers import fast_in_loops
 from krylax._src.backend.stacks import cut, row_sums, stacked
-from krylax._src.backend.tracing import has_nested_loops, replayed
+from krylax._src.backend.tracing import has_nested_loops, replayed, shared
 
 __all__ = [
     "activations",
@@ -34,6 +34,7 @@ __all__ = [
     "replayed",
     "row_blocks",
     "row_sums",
+    "shared",
     "stacked",
     "tuned_for_cpu",
 ]

@@ -44,6 +44,17 @@ def replayed(function: Callable[[Any], list], takes_data: bool = False) -> Calla
     return lambda argument: switch.attempt(lambda: replay(argument), lambda: function(argument))
 
 
+def shared(function: Callable[[Any], list], is_whole: bool) -> Callable[[Any], list]:
+    """The same function, which JAX differentiates and batches once for all its callers.
+
+    If it `is_whole`, and so gains little by fusing with them, XLA too optimizes it only once.
+    """
+    if not switch.is_on():
+        return function
+    late = getattr(getattr(jax, "Inline", None), "XLA_LATE", False)  # JAX 0.10 has no such option.
+    return jax.jit(function, inline=late if is_whole else False)
+
+
 def _loop_depth(program: jaxprs.Program) -> int:
     return max(
         (

@@ -69,7 +69,8 @@ def on_face(product: Operator, free: PyTree) -> Operator:
 
 def _matrix(problem: Problem, point: PyTree, free: PyTree, kind: str | None) -> Array:
     product = on_face(operator(problem, point, kind), free)
-    return dense.symmetric_matrix(product, point, problem.space.products_at_once)
+    at_once = 1 if kind == "finite_difference" else problem.space.products_at_once
+    return dense.symmetric_matrix(product, point, at_once)
 
 
 def matrix(problem: Problem, point: PyTree, kind: str | None, free: PyTree = None) -> Array:

@@ -1,7 +1,7 @@
 """One objective on one batch, as a function of the solvers' vectors."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -47,6 +47,17 @@ class Term:
         self.weight = self.factor * (total / self.count)
         given = (batch, [v for v in jax.tree.leaves(kwargs) if isinstance(v, Array)])
         self._varying = frozenset() if axis_name is None else replicas.varying_axes(given)
+        self._programs: dict[Hashable, Callable] | None = None
+
+    def share_programs(self) -> None:
+        """For a compiled loop that evaluates the model in many places."""
+        self._programs, self._on_whole_batch = {}, lazy.shared(self._on_whole_batch, False)
+
+    def program(self, name: Hashable, function: Callable[[PyTree], Any]) -> Callable:
+        """`function` of a point or, if programs are shared, the first that was given this name."""
+        if self._programs is None:
+            return function
+        return self._programs.setdefault(name, lazy.shared(function, True))
 
     @functools.cached_property
     def modes(self) -> derivatives.Modes:
@@ -110,7 +121,13 @@ class Term:
 
     def value(self, point: PyTree) -> Array:
         """Without the regularizer, as are the other methods."""
+        return self.program("value", self._value)(point)
 
+    def gradient_and_value(self, point: PyTree) -> tuple[PyTree, Array]:
+        """From one pass. XLA does not merge two if the model has a loop."""
+        return self.program("gradient", self._gradient_and_value)(point)
+
+    def _value(self, point: PyTree) -> Array:
         def local(piece: PyTree) -> Array:
             value = self.loss(point, piece)
             if self._varying and not replicas.varying_axes(value):
@@ -122,9 +139,7 @@ class Term:
 
         return self.reduce(local)
 
-    def gradient_and_value(self, point: PyTree) -> tuple[PyTree, Array]:
-        """From one pass. XLA does not merge two if the model has a loop."""
-
+    def _gradient_and_value(self, point: PyTree) -> tuple[PyTree, Array]:
         def twice(point: PyTree, piece: PyTree) -> tuple[Array, Array]:
             value = self.weighted_loss(point, piece)
             return value, value

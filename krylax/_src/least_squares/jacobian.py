@@ -83,13 +83,16 @@ class TermJacobian:
             return self._sweep_basis(piece)
         return self.term.for_example(self._sweep_basis, piece).reshape(-1, self.columns)
 
+    def _unweighted_at(self, point: PyTree) -> Array:
+        return backend.fast_convolutions(type(self)(self.term, point)._of)(self.term.batch)
+
     def whole(self) -> Array:
         return self.weighted(sharding.replicated(self._of(self.term.batch)))
 
     def _fold(self, accumulate: Callable[[Array | None, Array], Array]) -> Array:
         """Feeds the blocks of the Jacobian into a square matrix. A single block is kept."""
         if self._pieces is None:
-            self._held = backend.fast_convolutions(self._of)(self.term.batch)
+            self._held = self.term.program(type(self), self._unweighted_at)(self.point)
             return accumulate(None, self._held)
         start = jnp.zeros_like(dense.flatten(self.point))[None].repeat(self.columns, axis=0)
         step = backend.fast_convolutions(lambda matrix, piece: accumulate(matrix, self._of(piece)))

@@ -48,6 +48,8 @@ def images(operator: Operator, like: PyTree, at_once: int = COLUMNS_AT_ONCE) -> 
 
     if flat.size == 1:
         return image(indices[0])[None]
+    if at_once == 1:
+        return lazy.map(image, indices)
     # Whole chunks, because a ragged last one would compile the operator a second time.
     chunks = -(-flat.size // at_once)
     padded = xp.arange(flat.size + -flat.size % chunks).reshape(chunks, -1)

@@ -61,6 +61,8 @@ class Solver:
         posed.problem.pattern = self.pattern or sparse_jacobian.declared(posed.problem)
         if posed.problem.pattern is None:  # The sparse form needs the whole batch.
             posed.problem.limit_memory()
+        for term in posed.problem.terms:
+            term.share_programs()
         return posed
 
     def loop(self, inputs: Inputs, posed: Posed, show: Callable | None = None) -> Loop:
