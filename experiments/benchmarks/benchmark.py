@@ -72,7 +72,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--search", action="store_true", help="search the peers' settings for it again")
     parts = fine_tuning.PARTS
     add("--fine-tune", nargs="+", choices=parts, default=parts, help="in the row fine-tuning")
-    add("--resume", action="store_true", help="that row, from the runs that have finished")
+    add("--resume", action="store_true", help="that row, or million, from its finished runs")
     add("--equations", nargs="+", choices=EQUATIONS, default=list(EQUATIONS), help="of physics")
     methods = [physics.OURS, *physics.METHODS]
     add("--physics-methods", nargs="+", choices=methods, default=methods, help="of that row")

@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import json
 from collections.abc import Callable
 from typing import Any
 
@@ -23,16 +22,13 @@ PARTS = tuple(_FIRST_RATES)
 
 def _race(args: argparse.Namespace, report: Report, part: str, run: Callable[..., float]) -> None:
     """A run on all the weights takes minutes, so each result is saved for `--resume`."""
-    path = report.folder / f"fine-tuning-{part.replace(' ', '-')}-{args.seed}.json"
-    done = json.loads(path.read_text(encoding="utf-8")) if args.resume and path.exists() else {}
+    once = report.journal(f"fine-tuning-{part.replace(' ', '-')}-{args.seed}", args.resume)
 
     def record(method: str, *setting: Any) -> float:
-        if method not in done:
-            done[method] = run(*setting)
-            path.write_text(json.dumps(done), encoding="utf-8")
-        row = {"trained": part, "method": method, "held-out loss": f"{done[method]:.3f}"}
+        loss = once(method, lambda: run(*setting))
+        row = {"trained": part, "method": method, "held-out loss": f"{loss:.3f}"}
         report.row("Fine-tuning", row)
-        return done[method]
+        return loss
 
     first = clock.Setting(_BATCH_SIZE, _FIRST_RATES[part])
     clock.search_rate(lambda s: record(f"Adam, {s.rate:g}", optax.adam, s.rate, False), first)

@@ -7,6 +7,7 @@ off counts as having arrived, so the ratios are then upper bounds.
 
 import argparse
 import contextlib
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,9 +26,8 @@ from experiments.common.report import Report
 from experiments.problems.smooth import PROBLEMS, Smooth
 
 GAP = 1e-6
-_PATIENCE = 4  # times our passes, after which a peer is cut off
-# A finer grid would make the surfaces take ten times the passes, and the race hours.
-_AT_A_MILLION = ("assimilation", "ratings", "total_variation", "stars")
+_SIDE_AT_A_MILLION = 1000
+_AT_A_MILLION = [name for name in PROBLEMS if name != "softmax_regression"]  # of a fixed size
 
 
 def _by_scipy(problem: Smooth, both: Callable, goal: float, ftol: float, most: int) -> np.ndarray:
@@ -77,17 +77,20 @@ def _by_optax(problem: Smooth, goal: float, most_steps: int) -> Callable[[], flo
     return lambda: training.timed(compiled, start)[1]
 
 
-def _watched(problem: Smooth, **options: Any) -> tuple[Any, np.ndarray, np.ndarray]:
-    """The result, and the value and the work after each step."""
-    trace: list[tuple] = []
-    result = krylax.minimize(
-        problem.loss,
-        problem.start,
-        bounds=problem.bounds,
-        callback=lambda now: trace.append((now.value, now.counts.gradients + now.counts.products)),
-        **options,
+def _watched(problem: Smooth, **options: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
+    """The result; and the value, the work and the seconds after each step."""
+    solve = functools.partial(
+        krylax.minimize, problem.loss, problem.start, bounds=problem.bounds, **options
     )
-    return result, *np.array(jax.device_get(trace), float).T
+    trace: list[tuple] = []
+
+    def note(now: Any) -> None:
+        work = now.counts.gradients + now.counts.products
+        trace.append((float(now.value), int(work), time.perf_counter() - began))
+
+    solve(callback=lambda _: True)  # This compiles the steps.
+    began = time.perf_counter()
+    return solve(callback=note), *np.array(trace).T
 
 
 def _by_krylax(problem: Smooth, values: np.ndarray) -> Any:
@@ -106,56 +109,80 @@ def _held(compiled: Any) -> int:
 class _Trace(NamedTuple):
     """A run of `minimize` to its end, and one of L-BFGS-B to the goal that both can reach."""
 
+    both: Any  # the compiled value and gradient
     result: Any
-    values: np.ndarray  # This and the work are after each of our steps.
+    values: np.ndarray  # This and the next two are after each of our steps.
     work: np.ndarray
+    seconds: np.ndarray
     theirs: np.ndarray  # This and the clock are after each of L-BFGS-B's gradients.
     clock: np.ndarray
     goal: float
     cut_off: int
 
+    @property
+    def arrival(self) -> int:
+        return int(np.argmax(self.values <= self.goal))
 
-def _traced(problem: Smooth, both: Callable, ftol: float) -> _Trace:
-    result, values, work = _watched(problem, ftol=ftol or None)
+    @property
+    def their_passes(self) -> int:
+        return 1 + int(np.argmax(np.append(self.theirs[:-1] <= self.goal, True)))
+
+
+def _traced(problem: Smooth, ftol: float, patience: int) -> _Trace:
+    """A peer is cut off after `patience` times our passes."""
+    both = jax.jit(jax.value_and_grad(problem.loss)).lower(problem.start).compile()
+    result, values, work, seconds = _watched(problem, ftol=ftol or None)
     first = float(both(problem.start)[0])
     goal = values[-1] + GAP * (first - values[-1])
-    most = _PATIENCE * int(work[np.argmax(values <= goal)])
+    most = patience * int(work[np.argmax(values <= goal)])
     theirs, clock = _by_scipy(problem, both, goal, ftol, most)
     if len(theirs) < most and (lowest := theirs.min()) > goal:
         goal = lowest + GAP * (first - lowest)
-    return _Trace(result, values, work, theirs, clock, goal, most)
+    return _Trace(both, result, values, work, seconds, theirs, clock, goal, most)
 
 
-def _race(problem: Smooth, rounds: int, to_the_end: bool) -> dict[str, Any]:
-    both = jax.jit(jax.value_and_grad(problem.loss)).lower(problem.start).compile()
-    ftol, start = 0.0 if to_the_end else 1e-9, jnp.asarray(problem.start)
-    whole, values, work, theirs, clock, goal, most = _traced(problem, both, ftol)
-    arrival = np.argmax(values <= goal)
-    gradients = 1 + int(np.argmax(np.append(theirs[:-1] <= goal, True)))
-    by_krylax = _by_krylax(problem, values[: arrival + 1])
+def _row(problem: Smooth, trace: _Trace, by_krylax: Any, seconds: Any) -> dict[str, Any]:
+    passes, (ours, *peers) = int(trace.work[trace.arrival]), map(float, seconds)
+    row: dict[str, Any] = {"passes": passes, "L-BFGS-B's": trace.their_passes}
+    row |= {"work ratio": passes / trace.their_passes, "s": ours, "L-BFGS-B, s": peers[0]}
+    row["optax.lbfgs, s"] = None if problem.bounds else peers[1]
+    row["time ratio"] = ours / float(np.nanmin(peers))
+    return row | {"vectors": round((_held(by_krylax) - _held(trace.both)) / problem.start.nbytes)}
+
+
+def _race(problem: Smooth, rounds: int) -> dict[str, Any]:
+    trace, start = _traced(problem, ftol=0.0, patience=4), jnp.asarray(problem.start)
+    both, goal, most = trace.both, trace.goal, trace.cut_off
+    by_krylax = _by_krylax(problem, trace.values[: trace.arrival + 1])
     by_optax = None if problem.bounds else _by_optax(problem, goal, most)
     seconds = []
-    for number in range(rounds):
-        clock = _by_scipy(problem, both, goal, ftol, most)[1] if number else clock
+    for _ in range(rounds):
+        clock = _by_scipy(problem, both, goal, 0.0, most)[1]
         found, ours = training.timed(by_krylax, start)
         ours = ours if both(found)[0] <= goal else np.inf
-        seconds.append((ours, clock[gradients - 1], by_optax() if by_optax else np.nan))
-    ours, *peers = np.median(seconds, axis=0)
-    row: dict[str, Any] = {"passes": int(work[arrival]), "L-BFGS-B's": gradients}
-    row |= {"work ratio": work[arrival] / gradients, "s": ours, "L-BFGS-B, s": peers[0]}
-    row |= {"optax.lbfgs, s": by_optax and peers[1], "time ratio": ours / np.nanmin(peers)}
-    row["vectors"] = round((_held(by_krylax) - _held(both)) / problem.start.nbytes)
-    if not to_the_end:
-        return row | {"their gap": (theirs.min() - values[-1]) / (theirs[0] - values[-1])}
-    proof = int(whole.counts.gradients + whole.counts.products - work[-1])
-    return row | {"to the end": int(work[-1]), "proof": proof, "success": bool(whole.success)}
+        seconds.append((ours, clock[trace.their_passes - 1], by_optax() if by_optax else np.nan))
+    counts, steps = trace.result.counts, int(trace.work[-1])
+    row = _row(problem, trace, by_krylax, np.median(seconds, axis=0)) | {"to the end": steps}
+    proof = int(counts.gradients + counts.products) - steps
+    return row | {"proof": proof, "success": bool(trace.result.success)}
 
 
-def _table(report: Report, title: str, problems: dict[str, Smooth], *options: Any) -> None:
-    rows = [{"problem": name} | _race(problem, *options) for name, problem in problems.items()]
-    for row in rows:
-        report.row(title, row)
-    work, clock = (np.array([row[key] for row in rows]) for key in ("work ratio", "time ratio"))
+def _long_race(problem: Smooth) -> dict[str, Any]:
+    """Each solver runs only once, so ours is timed as a plain call with a callback."""
+    trace = _traced(problem, ftol=1e-9, patience=2)
+    by_optax = np.nan if problem.bounds else _by_optax(problem, trace.goal, trace.cut_off)()
+    seconds = trace.seconds[trace.arrival], trace.clock[trace.their_passes - 1], by_optax
+    row = _row(problem, trace, _by_krylax(problem, trace.values[: trace.arrival + 1]), seconds)
+    lowest = trace.values[-1]
+    return row | {"their gap": float((trace.theirs.min() - lowest) / (trace.theirs[0] - lowest))}
+
+
+def _table(report: Report, title: str, rows: dict[str, dict[str, Any]]) -> None:
+    for name, row in rows.items():
+        report.row(title, {"problem": name} | row)
+    work, clock = (
+        np.array([r[key] for r in rows.values()]) for key in ("work ratio", "time ratio")
+    )
     mean = float(np.exp(np.log(work).mean()))
     scoreboard.score(report, title, "worst work ratio", work.max(), "≤ 1.2", work.max() <= 1.2)
     scoreboard.score(report, title, "mean work ratio", mean, "≤ 0.9", mean <= 0.9)
@@ -164,12 +191,18 @@ def _table(report: Report, title: str, problems: dict[str, Smooth], *options: An
 
 @jax.enable_x64()
 def large_smooth(args: argparse.Namespace, report: Report) -> None:
-    problems = {name: PROBLEMS[name](100, args.data_dir) for name in args.smooth or PROBLEMS}
-    _table(report, "10,000 unknowns", problems, args.runs, True)
+    names = args.smooth or PROBLEMS
+    rows = {name: _race(PROBLEMS[name](100, args.data_dir), args.runs) for name in names}
+    _table(report, "10,000 unknowns", rows)
 
 
 @jax.enable_x64()
 def million(args: argparse.Namespace, report: Report) -> None:
-    names = args.smooth or _AT_A_MILLION
-    problems = {name: PROBLEMS[name](1000, args.data_dir) for name in names}
-    _table(report, "A million unknowns", problems, 1, False)
+    once = report.journal("million", args.resume)
+
+    def race(name: str) -> dict[str, Any]:
+        return once(name, lambda: _long_race(PROBLEMS[name](_SIDE_AT_A_MILLION, args.data_dir)))
+
+    _table(
+        report, "A million unknowns", {name: race(name) for name in args.smooth or _AT_A_MILLION}
+    )
