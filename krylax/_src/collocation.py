@@ -27,7 +27,7 @@ from krylax._src.tree import PyTree
 _CANDIDATES = 5  # for each point that is kept
 _BALANCE_EVERY = 8  # steps, which makes its cost small beside theirs
 _SETTLING = 0.2  # of the run, in which ever shorter steps average over several sets of points
-_USUAL_STEPS = 500
+_USUAL_STEPS = 500  # so that a call with neither limit still ends
 
 
 class Collocation(NamedTuple):

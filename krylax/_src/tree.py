@@ -17,7 +17,7 @@ from krylax._src.arrays import mode, xp
 PyTree = Any
 Operator = Callable[[PyTree], PyTree]
 
-_SMALL_LEAF = 2**14
+_SMALL_LEAF = 2**14  # entries, which take only microseconds to copy
 
 
 def matmul(a: ArrayLike, b: ArrayLike, out_sharding: Any = None) -> Array:

@@ -16,6 +16,7 @@ from jax import Array
 from krylax._src.backend import jaxprs, kernels, switch
 from krylax._src.backend.convolutions import fast_convolutions
 
+# Sixteen float32 numbers fill the widest register, and few rows do not repay the transposes.
 _MAX_WIDTH, _MIN_ROWS = 15, 128
 # Leaving one out costs two transposes, and changes no result.
 _ELEMENTWISE = {

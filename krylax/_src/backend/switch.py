@@ -10,7 +10,7 @@ import jax
 
 T = TypeVar("T")
 SETTING = "KRYLAX_BACKEND"
-NEWEST_TESTED = (0, 12, 2)
+NEWEST_TESTED = (0, 12, 2)  # A later JAX may have changed what the back end reads.
 _LOG = logging.getLogger("krylax")
 
 

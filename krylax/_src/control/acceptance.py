@@ -13,7 +13,7 @@ from krylax._src.linalg.cg import Iterate
 from krylax._src.status import Counts, Status, counted, first_status
 from krylax._src.tree import Operator, PyTree
 
-MAX_TRIALS = 30
+MAX_TRIALS = 30  # Halving this often spans nine orders of magnitude.
 _LONGEST = 64  # times a step, by doubling; beyond that the model has nothing to do with it
 _WORST_RATIO = 1e6  # which also stands for a loss that is not finite
 _PROBE_SPACING = 2.0**-14  # of the parameters: far below bfloat16's rounding, and above float32's

@@ -17,10 +17,10 @@ from krylax._src.tree import PyTree
 
 T = TypeVar("T")
 RULES = ("trend", "loss")
-_BLOCKS = 8
+_BLOCKS = 8  # whose means are compared; enough for a test of trend at the level below
 _FALLING_PAIRS = 21  # of the 28 pairs of blocks; chance gives that many 5.4% of the time
 _WINDOW = 0.5  # of all the examples seen before it
-_LONGEST_BLOCK = 2**24
+_LONGEST_BLOCK = 2**24  # batches, which float32 still counts exactly
 
 
 class BatchSizeState(NamedTuple):

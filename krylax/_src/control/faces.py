@@ -17,9 +17,9 @@ from krylax._src.control.acceptance import Proposal
 from krylax._src.curvature.box import Box
 from krylax._src.tree import Operator, PyTree
 
-_MAX_FACES = 12
-_SUFFICIENT = 0.01
-_SHRINK = 0.25
+_MAX_FACES = 12  # Each costs a solve, and the next step goes on from the last.
+_SUFFICIENT = 0.01  # of the slope: Armijo's condition, on the quadratic model
+_SHRINK = 0.25  # Each trial costs a product, so the search backs off quickly.
 
 # (free, the model's gradient, the last notes) -> (a step in the free entries, notes)
 FaceSolver = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]

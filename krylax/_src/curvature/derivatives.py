@@ -12,9 +12,9 @@ from krylax._src.arrays import xp
 from krylax._src.curvature import precision
 from krylax._src.tree import Operator, PyTree
 
-_MOST_EXPLICIT_ROWS = 1024
+_MOST_EXPLICIT_ROWS = 1024  # Each costs a backward pass. Beyond this, differences stand in.
 _MOST_FOR_FORWARD_MODE = 32  # parameters
-_SMALLEST_EXTENT = 0.1
+_SMALLEST_EXTENT = 0.1  # so that a difference at the origin still has a width
 
 # Turns a point and an offset into the point behind and the point ahead.
 Stencil = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]

@@ -16,7 +16,7 @@ from krylax._src.linalg import dense
 from krylax._src.tree import PyTree
 
 Trainable = PyTree | Callable[[PyTree], PyTree] | None
-_FEW = 32
+_FEW = 32  # NIST's fits have at most nine, and the smallest networks several dozen.
 
 
 def has_few_parameters(point: PyTree) -> bool:

@@ -17,6 +17,7 @@ from krylax._src.curvature.term import Term
 from krylax._src.linalg import cg
 from krylax._src.tree import Operator, PyTree
 
+# The best width of a difference is unknown, so many are tried.
 _SPANS = 10.0 ** -np.arange(0.0, 7.0, 0.5)
 
 

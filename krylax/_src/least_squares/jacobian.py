@@ -17,8 +17,8 @@ from krylax._src.linalg import dense
 from krylax._src.tree import PyTree
 
 Nonlinearity = Callable[[PyTree, PyTree], Array]  # `(moved, δ) -> Jᵀ(r(moved) - r(w) - Jδ)`
-_ENTRIES_AT_ONCE = 2**19
-_MIN_ROWS_AT_ONCE = 1024
+_ENTRIES_AT_ONCE = 2**19  # of J: a few megabytes, about a processor's cache
+_MIN_ROWS_AT_ONCE = 1024  # Fewer make a poor matrix product.
 
 
 def sensitivity(residuals: Array, matrix: Array, point: Array) -> Array:

@@ -14,8 +14,8 @@ from krylax._src.linalg import dense
 from krylax._src.linalg.inverse_root import inverse_root
 from krylax._src.tree import matmul
 
-_EXAMPLES_A_PARAMETER = 16
-_LEAST_SAVING = 3
+_EXAMPLES_A_PARAMETER = 16  # The sample's relative error falls as the root of this.
+_LEAST_SAVING = 3  # Checking the sample costs passes over the whole batch.
 _MISSED = 0.25  # of the damped curvature along the step; the damping still falls at this error
 _NEARLY_ALL = 0.8  # of the loss; what a step leaves beyond that would be much the sample's error
 

@@ -19,15 +19,15 @@ from krylax._src.curvature.local_model import LocalModel
 from krylax._src.status import Status
 from krylax._src.tree import PyTree, matmul
 
-_MEMORY = 10
+_MEMORY = 10  # pairs, as in scipy's L-BFGS-B
 _LEAST_CURVATURE = 0.2  # of the expected one (Powell); so a step grows at most five-fold
 _WILD = 4.0  # A rise of this many times the slope says nothing of the curvature here.
-_RETREAT = 0.2
+_RETREAT = 0.2  # after such a rise, which undoes the most that a step can have grown
 _SLOW = 0.2  # of the loss; a step that gains more is best left to Gauss-Newton (Fletcher and Xu)
 # On CPU, a gradient spends as long on each number that it saves for the backward pass as JᵀJ does
 # on this many multiplications. It also uses each parameter for each residual.
 _COST_OF_ENTRY, _COST_OF_PARAMETER = 40, 10
-_LEAST_COUNT = 4
+_LEAST_COUNT = 4  # Fewer would not repay their compilation.
 _LEVEL = 50  # times the loss's rounding error, which must never pass for a way off a plateau
 
 

@@ -20,8 +20,8 @@ from krylax._src.linalg import cg, dense
 from krylax._src.preconditioners.scaling import ScalingMemory
 from krylax._src.tree import PyTree, matmul
 
-_BUCKETS_AT_ONCE = 32
-_MAX_ITERATIONS = 12
+_BUCKETS_AT_ONCE = 32  # Each holds a backward pass's activations.
+_MAX_ITERATIONS = 12  # Each sweeps the batch, and a damped step need not be exact.
 _ENOUGH = 0.03  # of the model's decrease so far; an iteration that gains less is the last
 
 

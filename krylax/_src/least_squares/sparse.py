@@ -17,7 +17,7 @@ from krylax._src.tree import PyTree, matmul
 
 _AGREEMENT = 1e-3  # between the curvature along a step that the factor assumes, and the true one
 _FORCING = 0.01  # of the right-hand side, as in `krylov_dogleg`
-_MOST_ITERATIONS = 100
+_MOST_ITERATIONS = 100  # It only bounds the work where the factor is a poor preconditioner.
 
 
 class SparseSystem(Tall):

@@ -14,7 +14,7 @@ from krylax._src.status import Status, first_status
 from krylax._src.tree import Operator, PyTree
 
 BOUNDARIES = ("steihaug", "radial")
-_RUNNING = -1
+_RUNNING = -1  # No `Status` is negative.
 
 
 class Iterate(NamedTuple):

@@ -15,8 +15,9 @@ from krylax._src.arrays import mode, xp
 from krylax._src.tree import Operator, PyTree
 
 SOLVERS = ("cholesky", "qr", "svd")
-MAX_MATRIX_SIZE = 2**26
-COLUMNS_AT_ONCE = 64
+MAX_MATRIX_SIZE = 2**26  # entries, or half a gigabyte in float64
+COLUMNS_AT_ONCE = 64  # Each holds a product's activations.
+# Four panels save three eighths of the work; narrow ones multiply slowly.
 _MIN_PANEL_WIDTH, _MAX_PANELS = 120, 4
 # Under `vmap` LAPACK is called once for each matrix, and for tiny ones the call is the cost.
 _TINY = 4

@@ -11,7 +11,7 @@ from krylax._src.tree import matmul
 # On CPU a LAPACK call on more than a block wakes the BLAS threads, which then spin for tens of
 # milliseconds and starve XLA's. Only a large matrix repays that.
 _BLOCK, _LARGE = 30, 1024
-_WORTH_HALVING = 300
+_WORTH_HALVING = 300  # rows, from which the saved arithmetic repays a longer program
 
 
 def _by_lapack(matrix: Array) -> Array:

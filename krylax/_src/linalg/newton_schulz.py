@@ -11,7 +11,7 @@ from krylax._src import backend
 
 # A stretch for a lower bound below this would send the largest eigenvalues into rounding error.
 _LEAST_BOUND = 0.05
-_ACCURACY = 1e-4
+_ACCURACY = 1e-4  # A preconditioner needs no more, and each digit costs products.
 
 
 def product(axes: str, left: Array, right: Array) -> Array:

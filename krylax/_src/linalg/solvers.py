@@ -12,7 +12,7 @@ from krylax._src.linalg.cg import BOUNDARIES, solve
 from krylax._src.status import Status, first_status
 from krylax._src.tree import Operator, PyTree
 
-_AGAIN = -1
+_AGAIN = -1  # No `Status` is negative.
 
 
 class Solution(NamedTuple):

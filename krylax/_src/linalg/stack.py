@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from krylax._src import sharding
 from krylax._src.tree import PyTree
 
-_FEW = 4
+_FEW = 4  # A longer sum is faster as a matrix product.
 
 
 def zeros(count: int, like: PyTree) -> PyTree:

@@ -16,6 +16,7 @@ from krylax._src.tree import PyTree
 
 MARGIN = 10  # between the rounding error that we estimate and the one that we allow
 _QUARTIC = 4  # The minimum of x⁴ lies this many times as far off as its tangent's zero.
+# Rounding delays CG far beyond n iterations, but the work must be bounded.
 _CG_ITERATIONS = (500, 20_000)
 
 

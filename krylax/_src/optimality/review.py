@@ -21,7 +21,7 @@ from krylax._src.status import Status, first_status
 from krylax._src.tree import PyTree
 
 _DISTANCES = (1 / 64, 1 / 8, 1, 1e2, 1e6)  # times a parameter's size
-_MOST_INSENSITIVE = 32
+_MOST_INSENSITIVE = 32  # entries that are tried alone, since each costs several losses
 _KEPT_EFFECT = 1e-3  # of the first
 _FAR = 1e6  # times the start
 

@@ -28,7 +28,7 @@ _FIRST_DAMPING = 10.0  # times the curvature along the first gradient
 # As shares of the decrease so far: the least that an iteration must promise, and the most that may
 # be left to gain. Where the next batch will differ, a damped solve is not worth finishing.
 _SLOW, _LEFT = 0.03, 0.03
-_SAMPLED_SLOW, _SAMPLED_LEFT = 0.01, 1.0
+_SAMPLED_SLOW, _SAMPLED_LEFT = 0.01, 1.0  # the same two, where the next batch will differ
 
 
 class AdaptiveKrylovMemory(NamedTuple):

@@ -22,7 +22,7 @@ from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimi
 from krylax._src.preconditioners import scaling as scalings
 from krylax._src.tree import PyTree
 
-_FIRST_RIDGE = 1e-5
+_FIRST_RIDGE = 1e-5  # The radius limits the step, so this need only let a singular JᵀJ factor.
 
 
 class DirectDoglegMemory(NamedTuple):

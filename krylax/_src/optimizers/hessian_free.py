@@ -25,7 +25,7 @@ from krylax._src.tree import PyTree
 
 _WINDOW = 32  # of past model values; enough for the progress test up to 310 iterations
 _KEPT_ITERATES = 16  # ⌈5·1.3ʲ⌉ passes 250 at j = 15
-_PROBE_ITERATIONS = 30
+_PROBE_ITERATIONS = 30  # Extreme eigenvalues are the first that a Krylov space finds.
 _WORST_START = 10.0  # the largest residual of a warm start, in gradients
 
 

@@ -27,7 +27,7 @@ from krylax._src.preconditioners.interface import Preconditioner
 from krylax._src.status import Status
 from krylax._src.tree import Operator, PyTree
 
-_PLATEAU, _LIFTED = 1, 2
+_PLATEAU, _LIFTED = 1, 2  # Stored states hold these numbers.
 
 
 class KrylovDoglegMemory(NamedTuple):

@@ -18,7 +18,7 @@ from krylax._src.preconditioners import interface as preconditioners
 from krylax._src.preconditioners.interface import Preconditioner
 from krylax._src.tree import PyTree
 
-_BASIS_FOR_TRACED_ORDER = 10
+_BASIS_FOR_TRACED_ORDER = 10  # An array's length cannot depend on a traced value.
 
 
 def krylov_subspace(

@@ -27,8 +27,8 @@ from krylax._src.tree import PyTree
 
 # A correction beyond this share of the step shows that the linearization no longer holds.
 _MAX_CORRECTION = 0.5
-_MAX_ROUNDS = 8
-_ABOVE_FLOOR = 10
+_MAX_ROUNDS = 8  # of that correction, which together should cost less than a new Jacobian
+_ABOVE_FLOOR = 10  # Without this margin, redundant parameters drift several times as far.
 # Each unknown of a sparse problem meets few others, so its smooth modes are very soft.
 _FIRST_DAMPING, _FIRST_SPARSE_DAMPING = 1e-2, 1e-7
 _SETTLED = 1e-3  # of the step

@@ -19,7 +19,7 @@ from krylax._src.optimizers.base import LearningRate, Optimizer, Outcome, optimi
 from krylax._src.preconditioners.inferred import PRIORS, Estimate, Estimator, Evidence
 from krylax._src.tree import PyTree
 
-_NEVER = -1
+_NEVER = -1  # as a number of steps to wait
 
 
 class InferenceMemory(NamedTuple):

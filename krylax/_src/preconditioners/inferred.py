@@ -1,6 +1,6 @@
 """Estimating a preconditioner from one noisy product at a time (de Roos and Hennig, 2.2-2.4).
 
-A survey first repeats one product on several batches, to set the priors. Algorithm 1 then
+One product is first repeated on several batches, to set the priors. Algorithm 1 then
 chooses each further direction from the posterior so far.
 """
 
@@ -34,7 +34,7 @@ class PriorSums(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    survey: PriorSums
+    survey: PriorSums  # Stored states have this name.
     directions: PyTree
     products: PyTree  # in units of the curvature along the probe
 
@@ -79,31 +79,31 @@ class Estimator:
             return tree.zeros_like(point)
 
         by_entry = zeros() if self.priors == "paper" else None
-        survey = PriorSums(
+        sums = PriorSums(
             tree.scalar(0, point), zeros(), zeros(), tree.scalar(0, point), zeros(), by_entry
         )
-        return Evidence(survey, stack.zeros(observations, point), stack.zeros(observations, point))
+        return Evidence(sums, stack.zeros(observations, point), stack.zeros(observations, point))
 
     def identity(self, point: PyTree, rank: int) -> Estimate:
         blocks, dtype = len(self._blocks(point)), tree.working_dtype(point)
         gains, speedup = jnp.ones((blocks, rank), dtype), jnp.ones(blocks, dtype)
         return Estimate(stack.zeros(rank, point), gains, speedup, tree.scalar(0, point))
 
-    def _priors(self, survey: PriorSums) -> tuple[Array, Array, Array]:
+    def _priors(self, sums: PriorSums) -> tuple[Array, Array, Array]:
         """w₀, and then b₀ and λ₀ in units of it."""
-        w0 = tree.dot(survey.probe, survey.mean_product)
-        samples = jnp.maximum(survey.samples, 1)
+        w0 = tree.dot(sums.probe, sums.mean_product)
+        samples = jnp.maximum(sums.samples, 1)
         if self.priors == "scatter":
-            deviation = survey.scatter * jax.lax.rsqrt(jnp.maximum(samples - 1, 1))
+            deviation = sums.scatter * jax.lax.rsqrt(jnp.maximum(samples - 1, 1))
             return w0, tree.scalar(_PRIOR_MEAN_SHARE, w0), deviation / w0
-        b0 = tree.norm(survey.mean_product) / jnp.sqrt(w0)
+        b0 = tree.norm(sums.mean_product) / jnp.sqrt(w0)
         if self.layerwise:
-            return w0, b0**2 / w0, jnp.sqrt(tree.total(survey.gradient_scatter) / samples) / w0
-        variance = jnp.median(dense.flatten(survey.gradient_scatter)) / samples
-        return w0, b0 / w0, variance / tree.norm(survey.mean_gradient) / w0
+            return w0, b0**2 / w0, jnp.sqrt(tree.total(sums.gradient_scatter) / samples) / w0
+        variance = jnp.median(dense.flatten(sums.gradient_scatter)) / samples
+        return w0, b0 / w0, variance / tree.norm(sums.mean_gradient) / w0
 
-    def _posterior(self, survey: PriorSums, directions: PyTree, products: PyTree) -> Posterior:
-        _, b0, noise = self._priors(survey)
+    def _posterior(self, sums: PriorSums, directions: PyTree, products: PyTree) -> Posterior:
+        _, b0, noise = self._priors(sums)
         return infer_matrix(directions, products, prior_mean=b0, noise_scale=noise)
 
     def _with_sample(
@@ -128,34 +128,34 @@ class Estimator:
     def observe(
         self, evidence: Evidence, index: Array, gradient: PyTree, product: Operator
     ) -> tuple[Evidence, Array]:
-        """Spends one product, on the survey while `index` is negative. Says if it was finite."""
-        survey, surveying = evidence.survey, index < 0
+        """Spends one product, on the priors while `index` is negative. Says if it was finite."""
+        sums, repeating = evidence.survey, index < 0
 
         def next_direction(_: int, residual: list, *observed: list) -> tuple[list, None]:
-            return self._posterior(survey, *observed).solve(residual), None
+            return self._posterior(sums, *observed).solve(residual), None
 
-        residual = tree.normalize(tree.select(index == 0, survey.mean_gradient, gradient))[0]
+        residual = tree.normalize(tree.select(index == 0, sums.mean_gradient, gradient))[0]
         active, _ = self._by_block(next_direction, residual, evidence.directions, evidence.products)
-        probe = tree.select(survey.samples > 0, survey.probe, residual)
+        probe = tree.select(sums.samples > 0, sums.probe, residual)
         active = tree.select(tree.all_finite(active), active, tree.zeros_like(active))
-        direction = tree.select(surveying, probe, tree.normalize(active)[0])
+        direction = tree.select(repeating, probe, tree.normalize(active)[0])
         image = product(direction)
         finite = tree.all_finite((gradient, image))
 
-        surveyed = self._with_sample(survey, gradient, direction, image)
-        seen = (direction, tree.scale(1 / self._priors(survey)[0], image))
-        seen = tree.select(~surveying & finite & tree.all_finite(seen), seen, tree.zeros_like(seen))
+        new_sums = self._with_sample(sums, gradient, direction, image)
+        seen = (direction, tree.scale(1 / self._priors(sums)[0], image))
+        seen = tree.select(~repeating & finite & tree.all_finite(seen), seen, tree.zeros_like(seen))
         observed = stack.put((evidence.directions, evidence.products), jnp.maximum(index, 0), seen)
-        survey = tree.select(surveying & tree.all_finite(surveyed), surveyed, survey)
-        return Evidence(survey, *observed), finite
+        sums = tree.select(repeating & tree.all_finite(new_sums), new_sums, sums)
+        return Evidence(sums, *observed), finite
 
     def conclude(self, evidence: Evidence, previous: Estimate) -> Estimate:
         """Reduces the posterior to rank k. Without positive curvature, `previous` stays."""
-        survey, rank = evidence.survey, stack.count(previous.vectors)
-        w0 = self._priors(survey)[0]
+        sums, rank = evidence.survey, stack.count(previous.vectors)
+        w0 = self._priors(sums)[0]
 
         def reduce(_: int, *observed: list) -> tuple[list, tuple[Array, Array]]:
-            vectors, values = self._posterior(survey, *observed).truncate(rank)
+            vectors, values = self._posterior(sums, *observed).truncate(rank)
             vectors = low_rank.straightened(vectors)
             least = low_rank.smallest_positive(values)
             level = least if self.beta is None else tree.scalar(self.beta, w0) ** 2 / w0
@@ -165,8 +165,8 @@ class Estimator:
         vectors, scales = self._by_block(reduce, evidence.directions, evidence.products)
         gains, speedup = (jnp.stack(part) for part in zip(*scales, strict=True))
         # A step meets one batch's curvature, so our ‖Bs‖ includes the scatter between batches.
-        spread = survey.scatter * jax.lax.rsqrt(jnp.maximum(survey.samples, 1))
-        size = jnp.hypot(tree.norm(survey.mean_product), spread if self.priors == "scatter" else 0)
+        spread = sums.scatter * jax.lax.rsqrt(jnp.maximum(sums.samples, 1))
+        size = jnp.hypot(tree.norm(sums.mean_product), spread if self.priors == "scatter" else 0)
         estimate = Estimate(vectors, gains, speedup, w0 / size / size)
         return tree.select((w0 > 0) & tree.all_finite(estimate), estimate, previous)
 

@@ -19,7 +19,7 @@ from krylax._src.preconditioners.matrices import Stacks
 from krylax._src.tree import PyTree
 
 _LEAST_RANK, _RANK = 8, 32  # of a side too long for a full factor
-_SHORT, _LONGEST = 320, 1024
+_SHORT, _LONGEST = 320, 1024  # A full factor costs the cube of its side to refresh.
 _ROOM = 2.8  # numbers in all factors, for each parameter
 _SPARE_ROOM = 2**14  # numbers that even the smallest model can afford
 

@@ -11,7 +11,7 @@ from krylax._src.linalg import dense
 from krylax._src.tree import PyTree
 
 SCALINGS = ("auto", "more", "relative", "uniform")
-_FADING = 0.5
+_FADING = 0.5  # a step, so that the scales of a poor start are soon forgotten
 
 
 class ScalingMemory(NamedTuple):

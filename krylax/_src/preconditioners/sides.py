@@ -22,7 +22,7 @@ from krylax._src.linalg.newton_schulz import product as _product
 _MEMORY = 0.95  # of the covariance, a sample
 _RIDGE, _DIAGONAL_RIDGE = 3e-4, 3e-3  # of the mean eigenvalue
 _SKETCH_MEMORY = 0.5  # a refresh
-_SKETCH_RIDGE = 0.02
+_SKETCH_RIDGE = 0.02  # of the mean eigenvalue; it bounds the gains where the sketch holds all
 # A diagonal or a sketch is a coarse estimate. Its full root of 0.5 would blow up rare inputs.
 _COARSE_ROOT = 0.4
 _WORTH_EIGENVALUES = 100  # the size from which a CPU finds them sooner than it multiplies

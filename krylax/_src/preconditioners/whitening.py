@@ -16,10 +16,10 @@ from krylax._src import lazy, sharding, tree
 from krylax._src.linalg import low_rank
 from krylax._src.tree import Operator, PyTree
 
-RANK = 16
+RANK = 16  # Stored states have factors of this shape.
 _MEMORY = 0.99  # of the diagonal, a step
 _SKETCH_MEMORY = 0.6  # of the factors, a refresh
-_FIRST_REFRESH, _REFRESH_EVERY = 2, 10
+_FIRST_REFRESH, _REFRESH_EVERY = 2, 10  # steps: early, and then seldom enough to cost little
 _DIAGONAL_FLOOR = 0.01  # of a typical entry; keeps rarely used weights from taking huge steps
 _FACTOR_FLOOR = 0.1  # likewise, of a typical eigenvalue
 _POWER = 0.5  # of each side's correlations

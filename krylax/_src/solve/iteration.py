@@ -21,7 +21,7 @@ from krylax._src.solve.residual_unit import Posed
 from krylax._src.status import Counts, Status, counted, find_info, first_status
 from krylax._src.tree import PyTree
 
-RUNNING = -1
+RUNNING = -1  # No `Status` is negative.
 _SETTLED = 3  # steps without a new lowest loss, after which the point is examined
 _PATIENCE = 100  # such steps, after which the run has stalled
 _PATIENCE_OF_OTHERS = 1000  # Adam and momentum wander for long.

@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 
 from krylax._src import validation
 
-_WIDTH = 30
-_SECONDS_BETWEEN_DRAWS = 0.1
+_WIDTH = 30  # characters, so that the line fits a terminal of 80
+_SECONDS_BETWEEN_DRAWS = 0.1  # Drawing takes longer than a small step.
 
 
 class ProgressBar:

@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 from krylax._src.sparse import pattern
 
 _LARGEST_BLOCK = 128  # unknowns that are eliminated together
-_LARGEST_TILE = 16
+_LARGEST_TILE = 16  # columns; a camera has nine, and a pose three or six
 _LEAST_FILL = 0.75  # of a padded block or tile
 _HUB = 10  # times √n neighbours, beyond which an unknown goes last, as in AMD
 

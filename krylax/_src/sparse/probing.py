@@ -12,7 +12,7 @@ import numpy as np
 from krylax._src.sparse import pattern
 
 MOST_IN_ROW = 256  # entries, beyond which a Jacobian counts as dense
-_PARTS = 4
+_PARTS = 4  # of a group at each level: as few probes as halving, in half the levels
 _SAMPLES = 5  # columns, for a first look
 
 Reach = Callable[[np.ndarray], np.ndarray]  # from some columns to the rows they reach, or back
