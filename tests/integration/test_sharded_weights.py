@@ -30,7 +30,11 @@ def test_each_device_has_its_share_of_state_memory_and_work(kind):
 
 
 @either_kind
-@pytest.mark.parametrize("alone", [False, True], ids=["whitened_descent", "scale_by_whitening"])
+@pytest.mark.parametrize(
+    "alone",
+    [False, pytest.param(True, marks=pytest.mark.slow)],
+    ids=["whitened_descent", "scale_by_whitening"],
+)
 def test_split_weights_take_one_devices_steps(kind, alone, x64):
     shapes = [(8, 8)] * 4 + [(200, 16), (8, 3, 4), (8,)]
     specs = [P("fsdp")] * 3 + [P(None, "fsdp"), P("fsdp"), P(), P("fsdp")]

@@ -133,9 +133,16 @@ def test_they_cross_a_plateau_on_which_gauss_newton_stalls(secant_steps, least):
     assert np.all((infos.step_norm > 0) <= (infos.status == krylax.Status.OK) & (infos.rate > 0))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("noise", [10.0, 0.1])
-def test_rounding_does_not_carry_them_off_along_redundant_parameters(noise):
+def test_where_they_follow_the_geodesic_correction_takes_one_round():
+    fit = krylax.LeastSquares(lambda w: jnp.tanh(X @ w) - Y)
+    optimizer = method(secant_steps=8, initial_damping=0.1)
+    result = jax.jit(lambda w: krylax.minimize(fit, w, optimizer, max_steps=3))(START + 0.1)
+    assert result.counts.values <= 13
+
+
+def drifts(noise, draws):
+    """How far 100 steps on a fit of rank 40 end from its shortest solution, relatively."""
+
     def distance(key):
         left, right, weights, errors = (
             jax.random.normal(k, shape)
@@ -149,5 +156,15 @@ def test_rounding_does_not_carry_them_off_along_redundant_parameters(noise):
         shortest = jnp.linalg.lstsq(x, y, rcond=1e-8)[0]
         return jnp.linalg.norm(end - shortest) / jnp.linalg.norm(shortest)
 
+    return jax.lax.map(distance, jax.random.split(jax.random.key(0), draws))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [10.0, 0.1])
+def test_rounding_does_not_carry_them_off_along_redundant_parameters(noise):
     # Gauss-Newton's own steps drift by up to a few times the noise.
-    assert jax.lax.map(distance, jax.random.split(jax.random.key(0), 20)).max() < 3 * noise
+    assert drifts(noise, 20).max() < 3 * noise
+
+
+def test_steps_too_small_to_measure_keep_the_damping_above_its_floor():
+    assert np.median(drifts(10.0, 8)) < 0.2

@@ -175,6 +175,7 @@ def test_an_optax_loop_takes_the_steps_of_minimize():
     assert_close(carry[0], krylax.minimize(loss, start, optimizer, max_steps=5).params, 1e-8)
 
 
+@pytest.mark.slow
 def test_runs_under_vmap_end_where_they_do_alone():
     loss, start = membrane(11)
 
@@ -188,7 +189,9 @@ def test_runs_under_vmap_end_where_they_do_alone():
         np.testing.assert_allclose(params, best, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["krylov_dogleg", "hessian_free"])
+@pytest.mark.parametrize(
+    "name", ["krylov_dogleg", pytest.param("hessian_free", marks=pytest.mark.slow)]
+)
 def test_the_memory_saves_the_krylov_methods_products(name):
     units = np.geomspace(1, 100, 200)
     matrix = units[:, None] * with_spectrum(np.linspace(1, 10, 200)) * units
