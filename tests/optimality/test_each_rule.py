@@ -133,3 +133,12 @@ def test_the_rounding_of_a_heavy_row_does_not_excuse_a_light_one(call):
 
 def test_a_fall_without_limit_along_the_way_so_far_is_named():
     assert solved(lambda w: w[0] + w[1] ** 2, [0, 1], 64).status == Status.UNBOUNDED
+
+
+def test_a_large_loss_that_cancels_to_exactly_zero_still_has_rounding_error():
+    def arrowhead(w):  # ARWHEAD of CUTEst
+        return jnp.sum(3 - 4 * w[:-1] + (w[:-1] ** 2 + w[-1] ** 2) ** 2)
+
+    result = solved(arrowhead, np.ones(5000), 64)
+    assert result.success
+    np.testing.assert_allclose(result.params, np.append(np.ones(4999), 0), atol=1e-7)

@@ -112,12 +112,12 @@ def _harmless(
 
 
 def _noise(eps: float, system: scaled.System, x: PyTree, value: Array) -> Array:
-    """From the rounding of the loss, and of the model's outputs."""
+    """From the rounding of the loss, of the model's outputs, and of the parameters."""
     jitter = eps * tree.norm(tree.multiply(system.root_diagonal, x))
     of_outputs = xp.sqrt(2 * xp.abs(value)) * jitter
     if isinstance(system, scaled.Dense):  # A heavy row that is met says nothing of a light one.
         of_outputs = xp.fmin(of_outputs, eps * system.sensitivity)
-    return MARGIN * (eps * xp.abs(value) + of_outputs)
+    return MARGIN * (eps * xp.abs(value) + of_outputs + jitter**2)
 
 
 def _largest(measure: Callable, *vectors: PyTree) -> Array:
