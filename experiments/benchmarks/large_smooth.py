@@ -90,7 +90,9 @@ def _watched(problem: Smooth, **options: Any) -> tuple[Any, np.ndarray, np.ndarr
 
     solve(callback=lambda _: True)  # This compiles the steps.
     began = time.perf_counter()
-    return solve(callback=note), *np.array(trace).T
+    result = solve(callback=note)
+    values, work, seconds = np.array(trace).T
+    return result, values, work, seconds
 
 
 def _by_krylax(problem: Smooth, values: np.ndarray) -> Any:

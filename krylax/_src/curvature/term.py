@@ -1,7 +1,7 @@
 """One objective on one batch, as a function of the solvers' vectors."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -47,13 +47,13 @@ class Term:
         self.weight = self.factor * (total / self.count)
         given = (batch, [v for v in jax.tree.leaves(kwargs) if isinstance(v, Array)])
         self._varying = frozenset() if axis_name is None else replicas.varying_axes(given)
-        self._programs: dict[Hashable, Callable] | None = None
+        self._programs: dict[str, Callable] | None = None
 
     def share_programs(self) -> None:
         """For a compiled loop that evaluates the model in many places."""
         self._programs, self._on_whole_batch = {}, lazy.shared(self._on_whole_batch, False)
 
-    def program(self, name: Hashable, function: Callable[[PyTree], Any]) -> Callable:
+    def program(self, name: str, function: Callable[[PyTree], Any]) -> Callable:
         """`function` of a point or, if programs are shared, the first that was given this name."""
         if self._programs is None:
             return function

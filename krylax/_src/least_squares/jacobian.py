@@ -92,7 +92,7 @@ class TermJacobian:
     def _fold(self, accumulate: Callable[[Array | None, Array], Array]) -> Array:
         """Feeds the blocks of the Jacobian into a square matrix. A single block is kept."""
         if self._pieces is None:
-            self._held = self.term.program(type(self), self._unweighted_at)(self.point)
+            self._held = self.term.program(type(self).__name__, self._unweighted_at)(self.point)
             return accumulate(None, self._held)
         start = jnp.zeros_like(dense.flatten(self.point))[None].repeat(self.columns, axis=0)
         step = backend.fast_convolutions(lambda matrix, piece: accumulate(matrix, self._of(piece)))
