@@ -26,6 +26,7 @@ from experiments.common.report import Report
 from experiments.problems.smooth import PROBLEMS, Smooth
 
 GAP = 1e-6
+_PATIENCE = 4  # times our passes, after which a peer is cut off
 _SIDE_AT_A_MILLION = 1000
 _AT_A_MILLION = [name for name in PROBLEMS if name != "softmax_regression"]  # of a fixed size
 
@@ -130,13 +131,12 @@ class _Trace(NamedTuple):
         return 1 + int(np.argmax(np.append(self.theirs[:-1] <= self.goal, True)))
 
 
-def _traced(problem: Smooth, ftol: float, patience: int) -> _Trace:
-    """A peer is cut off after `patience` times our passes."""
+def _traced(problem: Smooth, ftol: float) -> _Trace:
     both = jax.jit(jax.value_and_grad(problem.loss)).lower(problem.start).compile()
     result, values, work, seconds = _watched(problem, ftol=ftol or None)
     first = float(both(problem.start)[0])
     goal = values[-1] + GAP * (first - values[-1])
-    most = patience * int(work[np.argmax(values <= goal)])
+    most = _PATIENCE * int(work[np.argmax(values <= goal)])
     theirs, clock = _by_scipy(problem, both, goal, ftol, most)
     if len(theirs) < most and (lowest := theirs.min()) > goal:
         goal = lowest + GAP * (first - lowest)
@@ -153,7 +153,7 @@ def _row(problem: Smooth, trace: _Trace, by_krylax: Any, seconds: Any) -> dict[s
 
 
 def _race(problem: Smooth, rounds: int) -> dict[str, Any]:
-    trace, start = _traced(problem, ftol=0.0, patience=4), jnp.asarray(problem.start)
+    trace, start = _traced(problem, ftol=0.0), jnp.asarray(problem.start)
     both, goal, most = trace.both, trace.goal, trace.cut_off
     by_krylax = _by_krylax(problem, trace.values[: trace.arrival + 1])
     by_optax = None if problem.bounds else _by_optax(problem, goal, most)
@@ -171,7 +171,7 @@ def _race(problem: Smooth, rounds: int) -> dict[str, Any]:
 
 def _long_race(problem: Smooth) -> dict[str, Any]:
     """Each solver runs only once, so ours is timed as a plain call with a callback."""
-    trace = _traced(problem, ftol=1e-9, patience=2)
+    trace = _traced(problem, ftol=1e-9)
     by_optax = np.nan if problem.bounds else _by_optax(problem, trace.goal, trace.cut_off)()
     seconds = trace.seconds[trace.arrival], trace.clock[trace.their_passes - 1], by_optax
     row = _row(problem, trace, _by_krylax(problem, trace.values[: trace.arrival + 1]), seconds)
