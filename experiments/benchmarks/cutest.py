@@ -2,7 +2,6 @@
 
 import argparse
 import itertools
-import json
 import multiprocessing
 import signal
 import sys
@@ -12,7 +11,6 @@ import types
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.connection import Connection
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -22,6 +20,7 @@ import scipy.optimize
 
 import krylax
 from experiments.common import options, peers, plots, training
+from experiments.common.journal import Journal
 from experiments.common.report import Report, UsageError
 
 OURS = "krylax.minimize"
@@ -234,29 +233,17 @@ def _summarize(report: Report, results: dict[str, dict[str, dict]]) -> None:
     report.save(figure)
 
 
-class _Journal:
-    """The runs so far, by problem and solver, kept in a file."""
-
-    def __init__(self, path: Path):
-        self._path, self._lock = path, threading.Lock()
-        self.runs = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
-
-    def add(self, problem: str, solver: str, run: dict[str, Any]) -> None:
-        with self._lock:
-            self.runs.setdefault(problem, {})[solver] = run
-            # Written whole and then renamed, so that a stop cannot damage it.
-            self._path.with_suffix(".partial").write_text(json.dumps(self.runs), encoding="utf-8")
-            self._path.with_suffix(".partial").replace(self._path)
-
-
-def _fill(journal: _Journal, args: argparse.Namespace) -> list[tuple[str, str]]:
+def _fill(journal: Journal, args: argparse.Namespace) -> list[tuple[str, str]]:
     """Does the runs that the journal lacks, and returns the chosen problems."""
     workers = [_Worker() for _ in range(args.jobs)]
-    idle, pool = list(workers), ThreadPoolExecutor(args.jobs)
+    idle, pool, lock = list(workers), ThreadPoolExecutor(args.jobs), threading.Lock()
 
     def solve(job: tuple[str, str, str]) -> None:
         worker = idle.pop()
-        journal.add(" ".join(job[:2]), job[2], worker.ask(job, args.seconds))
+        outcome = worker.ask(job, args.seconds)
+        with lock:
+            journal.runs.setdefault(" ".join(job[:2]), {})[job[2]] = outcome
+            journal.save()
         idle.append(worker)
 
     try:
@@ -277,7 +264,7 @@ def _fill(journal: _Journal, args: argparse.Namespace) -> list[tuple[str, str]]:
 
 
 def run(args: argparse.Namespace, report: Report) -> None:
-    journal = _Journal(report.folder / "cutest-runs.json")
+    journal = Journal(report.folder / "cutest-runs.json", resume=True)
     results: dict[str, dict[str, dict]] = {}
     for kind, name in _fill(journal, args):
         own = journal.runs.get(f"{kind} {name}", {})

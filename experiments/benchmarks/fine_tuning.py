@@ -11,6 +11,7 @@ import optax
 import krylax
 from experiments.benchmarks import clock
 from experiments.common import training
+from experiments.common.journal import Journal
 from experiments.common.report import Report
 from experiments.data import shakespeare
 from experiments.problems import gpt2, networks, tasks
@@ -22,10 +23,11 @@ PARTS = tuple(_FIRST_RATES)
 
 def _race(args: argparse.Namespace, report: Report, part: str, run: Callable[..., float]) -> None:
     """A run on all the weights takes minutes, so each result is saved for `--resume`."""
-    once = report.journal(f"fine-tuning-{part.replace(' ', '-')}-{args.seed}", args.resume)
+    path = report.folder / f"fine-tuning-{part.replace(' ', '-')}-{args.seed}.json"
+    journal = Journal(path, resume=args.resume)
 
     def record(method: str, *setting: Any) -> float:
-        loss = once(method, lambda: run(*setting))
+        loss = journal.once(method, lambda: run(*setting))
         row = {"trained": part, "method": method, "held-out loss": f"{loss:.3f}"}
         report.row("Fine-tuning", row)
         return loss

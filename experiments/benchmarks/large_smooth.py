@@ -22,6 +22,7 @@ from jax import Array
 import krylax
 from experiments.benchmarks import scoreboard
 from experiments.common import training
+from experiments.common.journal import Journal
 from experiments.common.report import Report
 from experiments.problems.smooth import PROBLEMS, Smooth
 
@@ -200,11 +201,11 @@ def large_smooth(args: argparse.Namespace, report: Report) -> None:
 
 @jax.enable_x64()
 def million(args: argparse.Namespace, report: Report) -> None:
-    once = report.journal("million", args.resume)
+    journal = Journal(report.folder / "million.json", resume=args.resume)
 
     def race(name: str) -> dict[str, Any]:
-        return once(name, lambda: _long_race(PROBLEMS[name](_SIDE_AT_A_MILLION, args.data_dir)))
+        return _long_race(PROBLEMS[name](_SIDE_AT_A_MILLION, args.data_dir))
 
-    _table(
-        report, "A million unknowns", {name: race(name) for name in args.smooth or _AT_A_MILLION}
-    )
+    names = args.smooth or _AT_A_MILLION
+    rows = {name: journal.once(name, functools.partial(race, name)) for name in names}
+    _table(report, "A million unknowns", rows)

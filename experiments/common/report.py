@@ -4,7 +4,7 @@ import json
 import math
 import os
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -59,19 +59,6 @@ class Report:
 
     def row(self, table: str, columns: dict[str, Any]) -> None:
         self.tables.setdefault(table, []).append(columns)
-
-    def journal(self, name: str, resume: bool) -> Callable[[str, Callable[[], Any]], Any]:
-        """A function of a key and a long computation, whose result a run that resumes finds."""
-        path = self.folder / f"{name}.json"
-        done = json.loads(path.read_text(encoding="utf-8")) if resume and path.exists() else {}
-
-        def once(key: str, compute: Callable[[], Any]) -> Any:
-            if key not in done:
-                done[key] = compute()
-                path.write_text(json.dumps(done), encoding="utf-8")
-            return done[key]
-
-        return once
 
     def claim(self, claim: str, measured: str, held: Any) -> None:
         self.row("Claims", {"The paper says": claim, "Measured": measured, "Held": bool(held)})

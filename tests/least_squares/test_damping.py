@@ -15,4 +15,4 @@ def test_a_damping_that_hides_every_step_falls_tenfold_a_step():
     optimizer = krylax.levenberg_marquardt(initial_damping=1e25)
     result = krylax.minimize(fit, np.ones(2), optimizer)
     assert result.success and result.steps < 45
-    assert_close(result.params, np.array([3.0, 4.0]), 1e-6)
+    assert_close(result.params, np.array([3.0, 4.0]), 1e-9)
