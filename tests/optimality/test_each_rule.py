@@ -81,6 +81,27 @@ def test_a_singular_zero_is_found_and_nearly_always_proved(x64):
     assert sum(bool(result.success) for result in results) >= 28
 
 
+def test_an_exact_fit_with_a_spare_component_is_a_success(x64):
+    def decay(height, rate):
+        return height * jnp.exp(-rate * jnp.linspace(0, 1, 30))
+
+    fit = LeastSquares(lambda p, truth: decay(*p[:2]) + decay(*p[2:]) - decay(*truth))
+    solve = jax.jit(lambda start, truth: krylax.minimize(fit, start, batch=truth))
+    for draw in np.random.default_rng(0).uniform(0.5, 3, (8, 6)):
+        result = solve(draw[:4], draw[4:])
+        assert result.success
+        np.testing.assert_allclose(fit.residual_fn(result.params, draw[4:]), 0, atol=1e-13)
+
+
+def test_so_is_the_root_of_a_long_chain_of_equations_that_is_all_but_singular(x64):
+    chain = LeastSquares(lambda x: jnp.append(x[0] - 1, 2 * (x[1:] - x[:-1] ** 2)))
+    bounds = np.where(np.arange(600) % 2, -100.0, 1), 100.0
+    solve = jax.jit(lambda level: krylax.minimize(chain, jnp.full(600, level), bounds=bounds))
+    for result in map(solve, (2.5, 3.0, 3.5)):
+        assert result.success
+        np.testing.assert_allclose(chain.residual_fn(result.params), 0, atol=1e-13)
+
+
 TRAPS = {
     "a fall past an inflection": (
         lambda w: 1 + (w[0] - 1) ** 3 + (w[0] - 1) ** 4 + w[1] ** 2,
@@ -129,6 +150,12 @@ def test_the_rounding_of_a_heavy_row_does_not_excuse_a_light_one(call):
     results = [solve(weight) for weight in np.float32([1e3, 1e4, 1e5, 3e5, 1e6, 3e6])]
     assert results[0].success and results[1].success
     assert all(abs(result.params[0] - 2) < 0.04 for result in results if result.success)
+
+
+def test_nor_does_it_make_a_large_fit_exact():
+    fit = LeastSquares(lambda p: jnp.stack([3e5 * (p[1] - jnp.sin(p[0])), p[0] - 2]))
+    result = krylax.minimize(fit, jnp.stack([jnp.full(150, 1.5), jnp.ones(150)]), max_steps=400)
+    assert not result.success or np.allclose(result.params[0], 2, atol=0.04)
 
 
 def test_a_fall_without_limit_along_the_way_so_far_is_named():

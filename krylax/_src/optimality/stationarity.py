@@ -7,6 +7,7 @@ from jax import Array
 from krylax._src import arrays, lazy, tree
 from krylax._src.arrays import xp
 from krylax._src.curvature.problem import Problem
+from krylax._src.optimality import exact_fit
 from krylax._src.optimality.hessian import SHORT
 from krylax._src.optimality.newton_estimate import (
     MARGIN,
@@ -114,6 +115,12 @@ def examine(
     noise = xp.where(rough, xp.maximum(left.noise, MARGIN * left.gain), left.noise)
     is_vanishing = vanished & (to_zero > _VANISHING * xp.abs(place.value))
     level = left.is_level | is_vanishing
+    if exact_fit.can_tell(problem):  # No slope leads below zero.
+        may_be_exact = ~level & (place.value <= left.noise)
+        level, more = lazy.when(
+            may_be_exact, lambda: exact_fit.is_exact(problem, place.point), (level, xp.int32(0))
+        )
+        values += more
     is_small = left.step_is_small | (is_vanishing & (left.reach <= tolerance.rtol))
     is_lost = left.gain <= noise
     if not problem.is_least_squares:  # whose Hessian is already that of the valley's floor
