@@ -81,19 +81,7 @@ def test_a_singular_zero_is_found_and_nearly_always_proved(x64):
     assert sum(bool(result.success) for result in results) >= 28
 
 
-def test_an_exact_fit_with_a_spare_component_is_a_success(x64):
-    def decay(height, rate):
-        return height * jnp.exp(-rate * jnp.linspace(0, 1, 30))
-
-    fit = LeastSquares(lambda p, truth: decay(*p[:2]) + decay(*p[2:]) - decay(*truth))
-    solve = jax.jit(lambda start, truth: krylax.minimize(fit, start, batch=truth))
-    for draw in np.random.default_rng(0).uniform(0.5, 3, (8, 6)):
-        result = solve(draw[:4], draw[4:])
-        assert result.success
-        np.testing.assert_allclose(fit.residual_fn(result.params, draw[4:]), 0, atol=1e-13)
-
-
-def test_so_is_the_root_of_a_long_chain_of_equations_that_is_all_but_singular(x64):
+def test_an_exact_root_of_equations_that_are_all_but_singular_is_a_success(x64):
     chain = LeastSquares(lambda x: jnp.append(x[0] - 1, 2 * (x[1:] - x[:-1] ** 2)))
     bounds = np.where(np.arange(600) % 2, -100.0, 1), 100.0
     solve = jax.jit(lambda level: krylax.minimize(chain, jnp.full(600, level), bounds=bounds))

@@ -226,6 +226,14 @@ def test_a_loss_that_underflows_is_flagged():
     assert krylax.minimize(loss, start).status == Status.IMPRECISE
 
 
+@pytest.mark.parametrize("unit", [1e-22, 1e22])
+def test_residuals_whose_squares_leave_the_range_are_fitted_all_the_same(unit):
+    fit = krylax.LeastSquares(lambda p, y: p[0] * jnp.exp(-p[1] * T32) - y)
+    result = krylax.minimize(fit, jnp.array([2 * unit, 2]), batch=np.float32(unit * np.exp(-T)))
+    assert result.success
+    np.testing.assert_allclose(result.params, [unit, 1], rtol=1e-4)
+
+
 def test_the_value_and_history_of_rescaled_residuals_are_in_the_users_units():
     loss = krylax.LeastSquares(lambda w: 1e-14 * (w - T32), regularizer=lambda w: 6e-28 * w * w)
     result = krylax.minimize(loss, 1.0, history=True)
