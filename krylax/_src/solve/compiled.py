@@ -23,7 +23,9 @@ from krylax._src.solve import lost_digits
 from krylax._src.tree import PyTree
 
 _KEPT = 16  # losses, and programs for each
-_LOCATIONS = re.compile(r'^#loc.*\n| loc\((#loc\d*|unknown|"[^"]*"(\(#loc\d*\))?)\)', re.MULTILINE)
+# Two patterns, since `re` skips quickly over large constants only if it has a fixed start to seek.
+_LOCATION_LINES = re.compile(r"\n#loc.*")
+_LOCATIONS = re.compile(r' loc\((#loc\d*|unknown|"[^"]*"(\(#loc\d*\))?)\)')
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +97,7 @@ def _identity(function: Callable, *args: PyTree, calls_python: bool) -> tuple[Ha
         exported = jax.export.export(function)(*args)  # type: ignore[arg-type]
     except Exception:  # If the fault is the loss's own, the solve will meet it too.
         return None, []
-    text = _LOCATIONS.sub("", exported.mlir_module())
+    text = _LOCATIONS.sub("", _LOCATION_LINES.sub("", "\n" + exported.mlir_module()))
     return (hashlib.blake2b(text.encode()).digest(), exported.out_tree), lost_digits.constants(text)
 
 
