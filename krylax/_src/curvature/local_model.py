@@ -115,7 +115,7 @@ class LocalModel(Quadratic):
     def halves(self) -> Halves:
         """`product`, in two parts. Call this outside the loop that will use them."""
         problem = self.curvature_problem
-        if products.has_halves(problem, self.kind) and not any(t.is_swept for t in problem.terms):
+        if products.has_halves(problem, self.kind) and not problem.is_swept:
             return products.halves(problem, self.point)
         return undivided(self.product)
 

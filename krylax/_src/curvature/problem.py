@@ -35,6 +35,11 @@ class Problem:
         self.is_regularized = any(each.regularizer is not None for each in objectives)
         self.is_separable = all(each.separable for each in objectives)
 
+    @property
+    def is_swept(self) -> bool:
+        """Whether any term runs in micro-batches, which `limit_memory` may bring about."""
+        return any(term.is_swept for term in self.terms)
+
     def compute(self, function: Callable, *vectors: PyTree, **settings: Any) -> Any:
         """`function(self, ...)`, for work on the model that a solver on the host must compile."""
         return function(self, *vectors, **settings)

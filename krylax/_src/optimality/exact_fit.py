@@ -14,8 +14,7 @@ _LAST_DIGITS = 32  # times eps; a solve leaves an error of several eps in each p
 
 def can_tell(problem: Problem) -> bool:
     """The loss must be the squares alone, and all the residuals must fit in memory."""
-    is_swept = any(term.is_swept for term in problem.terms)
-    return problem.is_least_squares and not problem.is_regularized and not is_swept
+    return problem.is_least_squares and not problem.is_regularized and not problem.is_swept
 
 
 def is_exact(problem: Problem, point: PyTree) -> tuple[Array, Array]:

@@ -135,7 +135,7 @@ class HostStages:
 
 
 def _outline(problem: Problem) -> tuple[int, float, bool, bool]:
-    is_simple = not problem.is_regularized and not any(term.is_swept for term in problem.terms)
+    is_simple = not problem.is_regularized and not problem.is_swept
     is_plain = is_simple and problem.has_plain_term and len(problem.terms) == 1
     return problem.count, problem.space.eps, is_simple and problem.is_least_squares, is_plain
 

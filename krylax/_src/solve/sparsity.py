@@ -47,11 +47,7 @@ class _Prober:
         """J's shape, whether a batch is swept, and the pattern that the user has given."""
         problem = self.problem(inputs)
         shape = (problem.count, tree.size(problem.space.point))
-        return (
-            shape,
-            any(term.is_swept for term in problem.terms),
-            sparse_jacobian.declared(problem),
-        )
+        return shape, problem.is_swept, sparse_jacobian.declared(problem)
 
     def _image(self, way: int, inputs: tuple, nudges: Array, vector: Array) -> Array:
         problem = self.problem(inputs)
