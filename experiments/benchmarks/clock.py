@@ -25,6 +25,7 @@ class Method(NamedTuple):
     make: Callable[[Callable], optax.GradientTransformation]  # from a schedule
     warms_up: bool = True
     evaluated: Callable[[Any, Any], Any] = lambda params, state: params
+    needs_loss: bool = False
 
 
 class Setting(NamedTuple):
@@ -87,7 +88,8 @@ class Trainer:
             first = number * size % max(len(data["x"]) - size - 1, 1)
             batch = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), data)
             optimizer = self._method.make(lambda _: factor)
-            return training.make_step(self._task.loss, optimizer, with_loss=False)(carry, batch)[0]
+            step = training.make_step(self._task.loss, optimizer, self._method.needs_loss)
+            return step(carry, batch)[0]
 
         return jax.lax.fori_loop(span[0], span[1], once, carry)
 

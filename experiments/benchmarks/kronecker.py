@@ -18,7 +18,8 @@ _IS_FULL_BATCH = {"autoencoder": False, "siren": False, "regression": True}
 
 
 def _trainer(task: tasks.Task, method: str, **options: Any) -> clock.Trainer:
-    return clock.Trainer(task, clock.Method(lambda _: getattr(krylax, method)(**options)))
+    optimizer = getattr(krylax, method)(**options)
+    return clock.Trainer(task, clock.Method(lambda _: optimizer, needs_loss=True))
 
 
 def krylov_methods(args: argparse.Namespace, report: Report) -> None:

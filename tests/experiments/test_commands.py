@@ -102,6 +102,14 @@ def test_large_batches_give_adam_twice_the_steps(run):
 
 
 @pytest.mark.slow
+def test_kronecker_factors_help_a_krylov_method_on_a_full_batch(run, monkeypatch, steady_clock):
+    monkeypatch.setattr("experiments.benchmarks.kronecker._IS_FULL_BATCH", {"regression": True})
+    monkeypatch.setattr("experiments.benchmarks.kronecker._METHODS", ["krylov_dogleg"])
+    (row,) = first_table(run("benchmark --rows kronecker --runs 1 --time-scale 15"))
+    assert row["kronecker"][0] < 0.5 * row["default"][0]
+
+
+@pytest.mark.slow
 def test_the_preconditioner_beats_tuned_sgd_on_mnist(run, data_dir):
     assert run("mnist-logistic --runs 3").figures["gain"] >= 1.5
 
