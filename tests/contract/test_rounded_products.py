@@ -49,8 +49,8 @@ def trained(optimizer, loss, params, steps, batch=X):
     return jax.lax.fori_loop(0, steps, lambda _, carry: step(*carry, batch), start)
 
 
-def ending(optimizer, arithmetic, steps, start=START):
-    """Medians over the last third: of the true loss, and of the loss that rounding alone makes."""
+def ending(optimizer, arithmetic, steps, start=START, summary=jnp.median):
+    """Over the last third: the true loss, and the loss that rounding alone makes."""
     rounded, exact = wave(ARITHMETIC[arithmetic]), wave(jnp.matmul)
 
     def step(carry, _):
@@ -59,7 +59,17 @@ def ending(optimizer, arithmetic, steps, start=START):
         return (params, state), (exact(params, X), 0.5 * jnp.mean(errors**2))
 
     records = jax.lax.scan(step, (start, optimizer.init(start)), length=steps)[1]
-    return jnp.median(jnp.array(records)[:, -steps // 3 :], axis=1)
+    return summary(jnp.array(records)[:, -steps // 3 :], axis=1)
+
+
+def endings(optimizer, arithmetic, spread, **options):
+    """The same from nine starts, since the last bits decide where one run ends."""
+
+    def from_start(scale):
+        start = jax.tree.map(lambda x: scale * x, START)
+        return ending(optimizer, arithmetic, 150, start, **options)
+
+    return jax.lax.map(from_start, 1 + spread * jnp.linspace(-1, 1, 9)).T
 
 
 @every_optimizer()
@@ -67,19 +77,24 @@ def test_rounding_costs_little_more_than_its_own_noise(name):
     if name == "conjugate_gradient":  # Rounded gradients spoil its conjugacy, guarded or not.
         reference, _ = ending(build(name, safeguard=False), "7 bits", 150)
     else:
-        reference, _ = ending(build(name), "exact", 150)
+        reference = np.median(endings(build(name), "exact", 0.004)[0])
     for arithmetic in ("7 bits", "bfloat16"):
         loss, noise = ending(build(name), arithmetic, 150)
         assert loss < 2 * reference + 5 * noise
 
 
 def test_the_memory_of_pairs_does_not_fill_with_noise():
-    def from_start(scale):
-        start = jax.tree.map(lambda x: scale * x, START)
-        return ending(krylax.newton_lbfgs(), "7 bits", 150, start)
-
-    loss, noise = jax.lax.map(from_start, jnp.linspace(0.8, 1.2, 9)).T
+    loss, noise = endings(krylax.newton_lbfgs(), "7 bits", 0.2)
     assert np.median(loss / noise) < 3
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["adaptive_krylov", "krylov_dogleg", pytest.param("hessian_free", marks=pytest.mark.slow)],
+)
+def test_an_overshoot_is_not_taken_for_noise(name):
+    loss, noise = endings(build(name), "7 bits", 0.2, summary=jnp.max)
+    assert np.max(loss / noise) < 5
 
 
 def test_a_safeguard_takes_the_steps_that_noise_hides():

@@ -1,5 +1,6 @@
 """Accepting, shortening or rejecting a step: the guard that every optimizer shares."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ _LONGEST = 64  # times a step, by doubling; beyond that the model has nothing to
 _WORST_RATIO = 1e6  # which also stands for a loss that is not finite
 _PROBE_SPACING = 2.0**-14  # of the parameters: far below bfloat16's rounding, and above float32's
 _NOISE = 128  # times the probes' roughness; a run that picks its lucky steps ends in deep dips
+_STRETCH = 4  # times a step: an overshoot grows at least sixteenfold there, and noise does not
 _ROUGH = 16  # times the dtype's own rounding, which a third difference multiplies by √20
 
 
@@ -247,31 +249,45 @@ def _run_trials(
     return verdict, last
 
 
-def is_noise(model: Quadratic, change: Array, wanted: Array) -> Array:
+def is_noise(
+    model: Quadratic, change: Array, wanted: Array, witness: Proposal | None = None
+) -> Array:
     """Whether the loss is so rough here that a change of this size says nothing.
 
     Rounded matrix products and 16-bit activations make a staircase of it. A third difference over
     tiny moves sees those jumps, and no slope or curvature. A kink would show in only one of two.
+    The model's error on a `witness` step must be that small too.
     """
 
     # The same probes at the same point could keep a run there for ever.
     spacing = _PROBE_SPACING * (1 + tree.scalar(model.steps % 16, change) / 16)
 
-    def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        lengths = spacing * (4 * carry[1] + xp.arange(1, 5, dtype=change.dtype))
-        falls = lazy.map(lambda length: model.decrease(tree.scale(length, model.point)), lengths)
-        roughness = xp.abs(xp.diff(falls, 3)[0])
+    def fall(index: Array) -> Array:
+        step = tree.scale(spacing * tree.scalar(index + 1, change), model.point)
+        if witness is not None:  # in the same loop, which holds one copy of the model
+            step = tree.select(index < 8, step, witness.step)
+        return model.decrease(step)
+
+    def explains(change: Array, count: Array, falls: Array) -> Array:
+        roughness = xp.abs(xp.diff(falls[:8].reshape(2, 4), 3)[:, 0])
         is_rough = xp.isfinite(roughness) & (roughness > _ROUGH * model.own_rounding)
-        return is_rough & (change < _NOISE * roughness), carry[1] + 1
+        is_pending = count < xp.array([4, 8])
+        return wanted & xp.all(is_pending | (is_rough & (change < _NOISE * roughness)))
 
-    return lazy.while_loop(lambda c: c[0] & (c[1] < 2), probe, (wanted, xp.zeros_like(change)))[0]
+    blank = xp.zeros(8 if witness is None else 9, change.dtype)
+    count, falls = lazy.fill(blank, fall, functools.partial(explains, change))
+    if witness is not None:
+        change = xp.maximum(change, witness.predicted - falls[8])
+    return explains(change, count, falls)
 
 
-def _failed_by_noise(model: Quadratic, predicted: Array, verdict: Verdict) -> Array:
+def _failed_by_noise(
+    model: Quadratic, predicted: Array, verdict: Verdict, witness: Proposal | None = None
+) -> Array:
     """Whether the first trial failed, but the loss is too rough to have judged it."""
     failed = (verdict.status == Status.REJECTED) | (verdict.accepted & (verdict.fraction < 1))
     failed &= (verdict.ratio > -_WORST_RATIO) & (predicted > 0)
-    return is_noise(model, (1 - verdict.ratio) * predicted, failed)
+    return is_noise(model, (1 - verdict.ratio) * predicted, failed, witness)
 
 
 def doubled(model: Quadratic, verdict: Verdict, may_grow: ArrayLike) -> tuple[Verdict, Array]:
@@ -312,9 +328,14 @@ def backtrack(
     *,
     is_finite: ArrayLike = True,
     safeguard: bool = True,
+    stretch: float = _STRETCH,
     **options: Any,
 ) -> Verdict:
-    """Backtracks along a straight line. Without `safeguard`, any finite step is taken untried."""
+    """Backtracks along a straight line. Without `safeguard`, any finite step is taken untried.
+
+    A step that fails by noise is taken whole, if the model also holds at `stretch` times it.
+    Such steps loosen a damping or a radius, which without that test ends in ever larger rises.
+    """
     is_finite = is_finite & xp.isfinite(proposal.predicted)
     if safeguard:
         verdict, last = _run_trials(
@@ -327,7 +348,8 @@ def backtrack(
         )
         if model.may_be_rough:
             whole = untried(None, tree.scalar(rate, model.value), True)
-            excused = _failed_by_noise(model, last.first_predicted, verdict)
+            witness = proposal.times(stretch * rate)
+            excused = _failed_by_noise(model, last.first_predicted, verdict, witness)
             verdict = tree.select(excused, whole._replace(spent=verdict.spent), verdict)
         return _taking(verdict, proposal.times(verdict.fraction).times(rate).step)
     return untried(tree.scale(rate, proposal.step), tree.scalar(rate, model.value), is_finite)

@@ -79,8 +79,8 @@ def _guarded(model: LocalModel, verdict: Verdict, proposal: Proposal, rate: Arra
     wanted = ((rate != 1) | ~verdict.accepted) & (verdict.status != Status.NONFINITE)
     return lazy.when(
         wanted,
-        lambda: tree.cast_like(
-            acceptance.backtrack(model, proposal, rate, accepts_rounding=True), verdict
+        lambda: tree.cast_like(  # A secant's curvature is too crude to hold beyond the step.
+            acceptance.backtrack(model, proposal, rate, stretch=1, accepts_rounding=True), verdict
         ),
         verdict,
     )
