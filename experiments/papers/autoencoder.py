@@ -47,7 +47,7 @@ OURS: dict[str, tuple[Make, tuple[int, ...]]] = {
     "kronecker": (_preconditioned, (1000, 250)),
     "whitened_descent": (lambda left: krylax.whitened_descent(lambda _: left), (500,)),
 }
-_TUNING_SHARE = 1 / 8  # of the time, for each rate
+_TUNING_SHARE = 1 / 8  # of the budget, for each rate
 _TURNS = 20
 
 
@@ -55,7 +55,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_data(parser)
     add = parser.add_argument
     add("--size", choices=WIDTHS, default="small", help="martens is 784-1000-500-250-30")
-    add("--seconds", type=options.positive, default=200, help="of training for each method")
+    budget = parser.add_mutually_exclusive_group().add_argument
+    budget("--seconds", type=options.positive, default=200, help="of training for each method")
+    budget("--passes", type=options.positive, help="over the data, in place of --seconds")
     methods = [*OURS, *BASELINES]
     add("--methods", nargs="+", choices=methods, default=methods, help="kronecker is Hessian-free")
     add("--weight-decay", type=float, default=2e-5, help="Martens reports 2e-5 and 0")
@@ -74,11 +76,21 @@ class _Setting(NamedTuple):
     seed: int
 
 
+class _Budget(NamedTuple):
+    amount: float
+    unit: str  # seconds or passes
+
+
+def _budget(args: argparse.Namespace, share: float = 1) -> _Budget:
+    unit = "passes" if args.passes else "seconds"
+    return _Budget(share * getattr(args, unit), unit)
+
+
 class _Run:
-    """Trains for a fixed time, in turns. `make` is given the share of that time that is left."""
+    """Spends a budget in turns. `make` is given the share of the budget that is left."""
 
     def __init__(
-        self, setting: _Setting, make: Make, seconds: float, size: int, curvature_size: int = 0
+        self, setting: _Setting, make: Make, budget: _Budget, size: int, curvature_size: int = 0
     ):
         size, curvature_size = (min(s, len(setting.images)) for s in (size, curvature_size))
 
@@ -86,7 +98,7 @@ class _Run:
             part = {"curvature_batch": batch[:curvature_size]} if 0 < curvature_size < size else {}
             return training.make_step(setting.loss, make(left))(carry, batch, **part)[0]
 
-        self.setting, self.seconds = setting, seconds
+        self.setting, self.budget = setting, budget
         self.size, self.curvature_size = size, curvature_size
         self.carry = training.make_carry(make(1.0), setting.start)
         self.step = jax.jit(step).lower(self.carry, setting.images[:size], np.float32(1)).compile()
@@ -96,15 +108,16 @@ class _Run:
         images, turn = self.setting.images, len(self.history)
         seeds = ((self.setting.seed, turn, n) for n in itertools.count())
         batches = (rows for s in seeds for rows in training.shuffled(s, len(images), self.size))
-        spent, passes = (self.history[-1][key] if turn else 0.0 for key in ("seconds", "passes"))
-        while spent < self.seconds * (turn + 1) / _TURNS:
-            left = np.float32(1 - spent / self.seconds)
+        spent = {key: self.history[-1][key] if turn else 0.0 for key in ("seconds", "passes")}
+        amount, unit = self.budget
+        while spent[unit] < amount * (turn + 1) / _TURNS:
+            left = np.float32(1 - spent[unit] / amount)
             self.carry, took = training.timed(self.step, self.carry, images[next(batches)], left)
             products = int(krylax.info(self.carry[1]).products) if self.curvature_size else 0
-            spent += took
-            passes += (self.size + products * self.curvature_size) / len(images)
+            spent["seconds"] += took
+            spent["passes"] += (self.size + products * self.curvature_size) / len(images)
         error = self.setting.error(self.carry[0], images[:5000])
-        self.history.append({"seconds": spent, "passes": passes, "error": error})
+        self.history.append({**spent, "error": error})
 
 
 def _in_turns(runs: dict[str, _Run], folder: Path | None) -> None:
@@ -146,10 +159,10 @@ def _with_cosine_decay(name: str, rate: float) -> Make:
 
 def _tuned(name: str, setting: _Setting, args: argparse.Namespace, report: Report) -> float:
     rates = tuple(dict.fromkeys(args.rates or BASELINES[name][1]))  # one trial for each value
-    seconds = _TUNING_SHARE * args.seconds
+    budget = _budget(args, _TUNING_SHARE)
     runs = {
         f"{name}, trial of {rate:g}": _Run(
-            setting, _with_cosine_decay(name, rate), seconds, args.baseline_batch
+            setting, _with_cosine_decay(name, rate), budget, args.baseline_batch
         )
         for rate in rates
     }
@@ -161,24 +174,25 @@ def _tuned(name: str, setting: _Setting, args: argparse.Namespace, report: Repor
 
 def _checkpoint_folder(args: argparse.Namespace) -> Path | None:
     batches = args.gradient_batch, args.curvature_batch, args.baseline_batch
-    settings = "-".join(map(str, (args.size, args.seconds, args.weight_decay, *batches, args.seed)))
+    budget = f"{args.passes}passes" if args.passes else args.seconds
+    settings = "-".join(map(str, (args.size, budget, args.weight_decay, *batches, args.seed)))
     return args.out_dir / "autoencoder-checkpoints" / settings if args.resume else None
 
 
 def run(args: argparse.Namespace, report: Report) -> None:
     train, test = (part["x"] for part in mnist.load(args.data_dir))
     setting, runs = _setting(args, train), {}
-    error = setting.error
+    error, budget = setting.error, _budget(args)
     for name in args.methods:
         if name in BASELINES:
             rate = _tuned(name, setting, args, report)
             make = _with_cosine_decay(name, rate)
-            runs[f"{name}, rate {rate:g}"] = _Run(setting, make, args.seconds, args.baseline_batch)
+            runs[f"{name}, rate {rate:g}"] = _Run(setting, make, budget, args.baseline_batch)
         else:
             make, sizes = OURS[name]
             if name == "hessian_free":
                 sizes = args.gradient_batch, min(args.curvature_batch, args.gradient_batch)
-            runs[name] = _Run(setting, make, args.seconds, *sizes)
+            runs[name] = _Run(setting, make, budget, *sizes)
     _in_turns(runs, _checkpoint_folder(args))
 
     figure, panels = plots.panels(2, sharey=True)
@@ -190,7 +204,7 @@ def run(args: argparse.Namespace, report: Report) -> None:
             plots.curve(axes, record[key], record["error"], label)
         errors = {"training": error(params, train), "test": error(params, test)}
         row = {"method": label, **errors, "passes": record["passes"][-1]}
-        report.row(f"Squared error an image after {args.seconds:g} seconds", row)
+        report.row(f"Squared error an image after {budget.amount:g} {budget.unit}", row)
     plots.finish(panels[0], "seconds", "squared error an image, 5,000 training images", log="y")
     plots.finish(panels[1], "passes over the data, products included", "", log="y", legend=False)
     report.save(figure)

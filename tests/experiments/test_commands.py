@@ -219,6 +219,18 @@ def test_autoencoder(autoencoder):
 
 
 @pytest.mark.slow
+def test_a_budget_of_passes_ignores_the_clock(autoencoder, monkeypatch):
+    def passes_at(seconds):
+        monkeypatch.setattr("experiments.common.training.timed", lambda f, *a: (f(*a), seconds))
+        [record] = autoencoder("--passes 60 --methods Adam --rates 0.02").figures.values()
+        return record["passes"][-1], record["error"]
+
+    quick, slow = passes_at(1.0), passes_at(50.0)
+    assert quick == slow
+    assert 60 <= quick[0] <= 61
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("rates", ["1e-7 0.02", "1e-7 1e-7 0.02"])
 def test_the_autoencoder_searches_the_given_rates(autoencoder, rates):
     report = autoencoder(f"--seconds 1e-9 --methods Adam --rates {rates}")
