@@ -27,7 +27,7 @@ test-core: $(VENV)/has-test
 # The extras hold JAX back for Flax's sake, but a user without Flax gets the latest.
 test-latest-jax: $(VENV)/has-test
 	$(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --upgrade --no-deps --target $(VENV)/latest jax jaxlib
-	PYTHONPATH=$(VENV)/latest $(PYTEST) -m "core and not slow" tests/backend tests/contract tests/minimize tests/analysis $(ARGS)
+	PYTHONPATH=$(VENV)/latest $(PYTEST) -m "core and not slow" tests/backend tests/contract tests/model tests/minimize tests/analysis $(ARGS)
 
 versions: $(VENV)/has-test
 	@$(BIN)/python --version

@@ -29,7 +29,7 @@ from krylax._src.migrations import old_paths as _old_paths
 from krylax._src.migrations.upgrade import upgrade_state
 from krylax._src.minimize.collocation import Collocation, collocate
 from krylax._src.minimize.result import Result
-from krylax._src.minimize.sparsity import sparsity
+from krylax._src.model.sparsity import sparsity
 from krylax._src.objectives.constraints import Constraint
 from krylax._src.objectives.losses import Composite, LeastSquares
 from krylax._src.objectives.operators import curvature

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.core
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("backend", "core", "linalg", "objectives", "preconditioners", "least_squares"),
-    *("methods", "whitened", "minimize", "analysis", "migrations"),
+    *("methods", "whitened", "model", "steps", "minimize", "analysis", "migrations"),
 ]
 SCREEN = 50  # lines
 
@@ -51,7 +51,7 @@ def test_imports_point_down():
         assert used <= set(LAYERS[: LAYERS.index(layer) + 1]), path
 
 
-@pytest.mark.parametrize("layer", ["methods", "whitened", "minimize"])
+@pytest.mark.parametrize("layer", ["methods", "whitened", "model", "steps", "minimize"])
 def test_each_function_fits_a_screen(layer):
     trees = [
         ast.parse(p.read_text(encoding="utf-8")) for p in ROOT.glob(f"krylax/_src/{layer}/*.py")

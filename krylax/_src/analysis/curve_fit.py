@@ -259,7 +259,8 @@ def curve_fit(
         _data(xdata, ydata, sigma, nan_policy == "omit", checks),
         _start(f, p0, bounds),
     )
-    is_plain = all(map(validation.known, jax.tree.leaves((data, start, bounds, jax.device_put(0)))))
+    is_plain = all(map(validation.known, jax.tree.leaves((data, start, bounds))))
+    is_plain &= not validation.is_tracing()
     widens = is_plain and jax.dtypes.canonicalize_dtype(float) != np.float64
     with jax.enable_x64(True) if widens else contextlib.nullcontext():
         result = minimize(loss, start, batch=data, bounds=bounds, **options)

@@ -13,12 +13,14 @@ from krylax._src.core.arrays import mode, xp
 from krylax._src.core.tree import PyTree, matmul
 from krylax._src.least_squares.jacobian import Jacobian, TermJacobian
 from krylax._src.linalg import dense, spectrum
-from krylax._src.minimize import gauss_newton, newton, residual_unit, solver
-from krylax._src.minimize.model import Model, value_and_gradient
+from krylax._src.model import residual_unit
+from krylax._src.model.model import Model, value_and_gradient
 from krylax._src.objectives import derivatives, products
 from krylax._src.objectives.losses import ROBUST_LOSSES, Composite, LeastSquares
 from krylax._src.objectives.problem import Problem
 from krylax._src.objectives.term import Term
+from krylax._src.steps import gauss_newton, newton
+from krylax._src.steps.default import default_method
 
 
 class Reweighted(TermJacobian):
@@ -178,7 +180,7 @@ class Estimator:
     observations: Any = None  # if the caller knows which residuals are padding
 
     def _of_squares(self, model: Model, point: Array, free: Array) -> tuple:
-        facts, is_held = model.facts, solver.default_method(model) is gauss_newton.GaussNewton
+        facts, is_held = model.facts, default_method(model) is gauss_newton.GaussNewton
         if is_held and model.penalty is None and model.fact(is_plain_squares):
             residuals, root = model.compute(gauss_newton.linearized, point)
             seen = (

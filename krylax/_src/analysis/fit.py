@@ -17,15 +17,15 @@ from krylax._src.core import arrays, precision, tree, validation
 from krylax._src.core.arrays import xp
 from krylax._src.core.tree import PyTree
 from krylax._src.linalg import dense
-from krylax._src.minimize import method
-from krylax._src.minimize.gauss_newton import GaussNewton
-from krylax._src.minimize.model import Model
 from krylax._src.minimize.result import Result
-from krylax._src.minimize.solver import default_method
+from krylax._src.model.model import Model
 from krylax._src.objectives import keywords, parameters, products
 from krylax._src.objectives.losses import LeastSquares, Objective
 from krylax._src.objectives.parameters import Trainable
 from krylax._src.objectives.sums import Sum
+from krylax._src.steps import method
+from krylax._src.steps.default import default_method
+from krylax._src.steps.gauss_newton import GaussNewton
 
 _INSTEAD = "`krylax.diagnostics` for the spectrum, or `krylax.linalg.cg` on `krylax.curvature`"
 _OWN_REDUCTION = (

@@ -12,12 +12,12 @@ from krylax._src.analysis.fit import Fit
 from krylax._src.core import precision, validation
 from krylax._src.core.tree import PyTree
 from krylax._src.methods.frame import Scope, scope_of
-from krylax._src.minimize import lost_digits
 from krylax._src.minimize.loop import Tolerances
-from krylax._src.minimize.model import Model
 from krylax._src.minimize.progress import ProgressBar
 from krylax._src.minimize.result import Result
 from krylax._src.minimize.solver import Solver, result_of
+from krylax._src.model import lost_digits
+from krylax._src.model.model import Model
 from krylax._src.objectives import keywords
 from krylax._src.objectives.box import Bounds
 from krylax._src.objectives.losses import LeastSquares
@@ -133,13 +133,8 @@ def minimize(
         optimizer, max_steps, history, scope.takes_bounds, callback, deadline, bar, zero
     )
     with precision.full():
-        model = Model(
-            value_fn,
-            params,
-            scope.trainable if trainable is None else trainable,
-            kwargs,
-            constraints,
-        )
+        trainable = scope.trainable if trainable is None else trainable
+        model = Model(value_fn, params, trainable, kwargs, constraints)
         is_plain = model.is_plain_call(bounds, tolerances) and not solver.holds_tracer(model)
         found = (solver.driven if is_plain else solver.traced)(model, bounds, tolerances)
     if bar:

@@ -11,8 +11,8 @@ import scipy.special
 from krylax._src.core.arrays import xp
 from krylax._src.core.status import Status
 from krylax._src.minimize.loop import Tolerances
-from krylax._src.minimize.model import Model
 from krylax._src.minimize.solver import Solver
+from krylax._src.model.model import Model
 from krylax._src.objectives.box import Box
 
 _ACCURACY = 1e-4  # of the rise's root

@@ -18,8 +18,8 @@ from krylax._src.least_squares.sparse_jacobian import (
     factor_on_host,
 )
 from krylax._src.linalg import dense, scaled
-from krylax._src.minimize import sparsity
-from krylax._src.minimize.model import Model
+from krylax._src.model import sparsity
+from krylax._src.model.model import Model
 from krylax._src.objectives import derivatives
 from krylax._src.objectives.problem import Problem
 

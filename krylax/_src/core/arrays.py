@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg.lapack import dgesdd
 
 
 class _Namespace(threading.local):
@@ -45,6 +46,7 @@ def _nan_on_failure(factorize: Callable) -> Callable:
     return lenient
 
 
+_FEW = 2000  # entries
 _SCALARS = {float: np.float64, int: np.int32, bool: np.bool_}
 
 
@@ -56,13 +58,22 @@ def _where(condition: Any, x: Any, y: Any) -> Any:
     return np.where(condition, x, y)
 
 
+def _svd(matrix: np.ndarray, full_matrices: bool = True) -> Any:
+    """NumPy's wrapper doubles the time of a small one, and SciPy's threads slow a large one."""
+    if matrix.size > _FEW:
+        return np.linalg.svd(matrix, full_matrices)
+    *parts, failure = dgesdd(matrix, full_matrices=full_matrices)
+    if failure:
+        raise np.linalg.LinAlgError
+    return parts
+
+
 def _asarray(value: Any, dtype: Any = None) -> Any:
     return np.asarray(value, dtype)[()]
 
 
-_USUAL = ("abs", "maximum", "minimum", "isfinite", "sqrt", "int32", "add", "subtract", "multiply")
 # NumPy's own wrappers take longer than the work on a few numbers.
-_HOST = {name: getattr(np, name) for name in _USUAL} | {
+_HOST = {name: vars(np)[name] for name in vars(np).keys() & vars(jnp).keys()} | {
     "is_host": True,
     "is_driven": True,
     "result_type": lambda x: np.result_type(getattr(x, "dtype", x)),
@@ -77,7 +88,8 @@ _HOST = {name: getattr(np, name) for name in _USUAL} | {
     "linalg": types.SimpleNamespace(
         qr=np.linalg.qr,
         pinv=np.linalg.pinv,
-        **{name: _nan_on_failure(getattr(np.linalg, name)) for name in ("eigh", "svd", "solve")},
+        **{name: _nan_on_failure(getattr(np.linalg, name)) for name in ("eigh", "solve")},
+        svd=_nan_on_failure(_svd),
     ),
 }
 

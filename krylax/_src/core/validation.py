@@ -6,11 +6,17 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 
 def known(value: Any) -> bool:
     """Whether `value` can be read now, rather than only when the program runs."""
     return not isinstance(value, jax.core.Tracer)
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside `jit` or a loop's body, where even constants are traced."""
+    return not known(checkpoint_name(np.False_, "probe"))  # the cheapest operation there is
 
 
 def _number(name: str, value: Any) -> float:

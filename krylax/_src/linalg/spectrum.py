@@ -6,14 +6,13 @@ is resolved if its curvature stands above the rounding error of the matrix that 
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from krylax._src.core import lazy, tree
 from krylax._src.core.arrays import mode, xp
-from krylax._src.core.tree import PyTree, matmul
+from krylax._src.core.tree import matmul
 from krylax._src.linalg import dense
 
 _EDGE = 1.05  # times a radius, which a step may reach
@@ -29,15 +28,14 @@ def resolution(error: ArrayLike, size: int) -> ArrayLike:
 
 
 def error_near_minimum(
-    error: ArrayLike, roots: PyTree, point: PyTree, gradient: PyTree, eps: float
+    error: ArrayLike, roots: Array, point: Array, gradient: Array, eps: float
 ) -> Array:
     """The relative error of a Hessian, whose diagonal has these `roots`, as that of the minimum.
 
     Just off the floor of a curved valley, the difference passes for curvature along the valley. It
-    is about the stiff part of the Newton step over the point, up to `minimize`'s usual tolerance.
+    is about the stiff part of the Newton step over the point, up to a limit.
     """
-    step = tree.max_abs(jax.tree.map(tree.divide, gradient, roots))
-    share = tree.divide(step, tree.max_abs(tree.multiply(roots, point)))
+    share = tree.divide(tree.max_abs(tree.divide(gradient, roots)), tree.max_abs(roots * point))
     return xp.fmax(xp.minimum(share, eps ** (2 / 3)), error)
 
 
@@ -51,8 +49,6 @@ class Spectrum(NamedTuple):
         resolved: For each direction.
         leak: How much of each resolved direction rounding may have mixed into the unresolved ones.
             It is also the relative error of its curvature.
-        top: Ã's largest eigenvalue, in magnitude.
-        weak: Orthonormal columns along which Ã has lost half of its digits, or zero.
     """
 
     scale: Array
@@ -60,8 +56,6 @@ class Spectrum(NamedTuple):
     curvatures: Array
     resolved: Array
     leak: Array
-    top: Array
-    weak: Array
 
     def components(self, b: Array) -> Array:
         return matmul(b / self.scale, self.directions)
@@ -78,11 +72,6 @@ class Spectrum(NamedTuple):
         return lost > xp.minimum(leaked, _MOST_LEAK**2)
 
 
-def _weak(vectors: Array, curvatures: Array, error: ArrayLike) -> Array:
-    is_weak = xp.abs(curvatures) <= xp.sqrt(error) * xp.max(xp.abs(curvatures))
-    return xp.where(is_weak[None, :], vectors, 0)
-
-
 def of_matrix(matrix: Array, error: ArrayLike, scale: Array | None = None) -> Spectrum:
     """By eigenvalues, in ascending order. By default Ã has a unit diagonal."""
     scale = dense.balance(matrix) if scale is None else scale
@@ -90,7 +79,7 @@ def of_matrix(matrix: Array, error: ArrayLike, scale: Array | None = None) -> Sp
     top = xp.max(xp.abs(values))
     resolved = ~(xp.abs(values) <= resolution(error, len(matrix)) * top)
     leak = xp.where(resolved, _LEAK * error * top / xp.abs(values), 0)
-    return Spectrum(scale, vectors, values, resolved, leak, top, _weak(vectors, values, error))
+    return Spectrum(scale, vectors, values, resolved, leak)
 
 
 def shift_for(slopes: Array, curvatures: Array, radius: Array) -> Array:
@@ -131,8 +120,7 @@ def of_root(root: Array, scale: Array | None = None, eps: float | None = None) -
     singular = xp.where(finite, singular, xp.nan)
     resolved = ~(singular <= resolution(eps, len(root)) * singular[0])
     leak = xp.where(resolved, _LEAK * eps * singular[0] / singular, 0)
-    values = singular**2
-    return Spectrum(scale, right.T, values, resolved, leak, values[0], _weak(right.T, values, eps))
+    return Spectrum(scale, right.T, singular**2, resolved, leak)
 
 
 def of_root_and_rest(
@@ -162,12 +150,5 @@ def of_root_and_rest(
     curvatures = graded.curvatures / lengths**2
     softness = top / xp.abs(curvatures)
     leak = _LEAK * (tree.eps(root) * xp.sqrt(softness) + rest_error / xp.abs(curvatures))
-    return Spectrum(
-        scale * again,
-        directions / lengths[None, :],
-        curvatures,
-        graded.resolved,
-        xp.where(graded.resolved, leak, 0),
-        top,
-        _weak(axes, along, error),
-    )
+    leak = xp.where(graded.resolved, leak, 0)
+    return Spectrum(scale * again, directions / lengths[None, :], curvatures, graded.resolved, leak)

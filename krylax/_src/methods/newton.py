@@ -29,7 +29,8 @@ def _saddle_free(matrix: Array, gradient: Array, longest: Array, coarsest: float
     """Newton's step with each eigenvalue replaced by its magnitude."""
     eps = tree.eps(gradient)
     found = spectrum.of_matrix(matrix, eps)
-    values, top, slopes = found.curvatures, found.top, -found.components(gradient)
+    values, slopes = found.curvatures, -found.components(gradient)
+    top = xp.max(xp.abs(values))
     # The length, along each eigenvector, of a step as long as `longest`.
     limits = longest / spectrum.column_norms(found.directions / found.scale[:, None])
     # 16-bit activations put the square of their rounding error into a flat direction.

@@ -16,14 +16,13 @@ from krylax._src.linalg import cg, curvature_pairs
 from krylax._src.linalg.curvature_pairs import Pairs
 from krylax._src.methods.control import acceptance, quasi_newton
 from krylax._src.methods.control.acceptance import Proposal, Verdict
-from krylax._src.methods.control.quasi_newton import Walk
+from krylax._src.methods.control.quasi_newton import MEMORY, Walk
 from krylax._src.methods.frame import LearningRate, Optimizer, Outcome, optimizer
 from krylax._src.objectives import products
 from krylax._src.objectives.box import Bounds
 from krylax._src.objectives.local_model import LocalModel
 from krylax._src.objectives.parameters import Trainable
 
-_MEMORY = 12  # pairs; more save few passes, and cost time and memory
 _QUADRATIC = 1e-4  # the share of a step's decrease that a parabola may miss, for Newton to follow
 _EARLIEST_NEWTON = 512  # passes; in a shorter run, CG does not gain back what its restarts cost
 _SLOW = 0.1  # of CG's mean gain so far; an iteration that gains less is the last
@@ -172,7 +171,7 @@ def newton_lbfgs(
         )
     has_full_rate = isinstance(learning_rate, int | float) and learning_rate == 1
     method = _NewtonLbfgs(
-        validation.static_integer("memory", _MEMORY if memory is None else memory), has_full_rate
+        validation.static_integer("memory", MEMORY if memory is None else memory), has_full_rate
     )
     return optimizer(
         method.step,

@@ -9,9 +9,9 @@ from krylax._src.core.arrays import xp
 from krylax._src.core.status import Counts, counted
 from krylax._src.core.tree import matmul
 from krylax._src.linalg import scaled
-from krylax._src.minimize import method
-from krylax._src.minimize.method import Estimate, Method, Place
-from krylax._src.minimize.model import Model
+from krylax._src.model.model import Model
+from krylax._src.steps import method
+from krylax._src.steps.method import Estimate, Method, Place
 
 MARGIN = 10  # between the rounding error that we estimate and the one that we allow
 SHORT = 0.02  # of the parameters
@@ -51,9 +51,7 @@ def _is_rough(falls: Array, gain: Array) -> Array:
     A smooth loss falls as predicted. At a kink, or with a wrong derivative, it is off by the same
     factor at each length.
     """
-    longer, shorter = (
-        tree.divide(f, s * (2 - s) * gain) for f, s in zip(falls, _SHARES, strict=True)
-    )
+    longer, shorter = (tree.divide(falls[i], s * (2 - s) * gain) for i, s in enumerate(_SHARES))
     follows = (xp.abs(longer - 1) < 0.5) | (xp.abs(shorter - 1) < 0.5)
     proportional = xp.abs(longer - shorter) < 0.25 * xp.abs(shorter)
     return ~follows & ~proportional & xp.isfinite(longer + shorter)
@@ -63,26 +61,16 @@ def _is_level(model: Model, solver: Method, place: Place, left: Estimate) -> tup
     """Whether the slope along the unresolved directions changes as much with the last digits."""
     way, eps = left.drift / left.scale, model.facts.eps
     slope = matmul(way, place.gradient)
-    known = (
-        MARGIN
-        * eps
-        * (
-            xp.sqrt(xp.abs(place.value))
-            + tree.norm(method.only(xp.isfinite(left.roots), place.gradient) / left.scale)
-        )
-    )
-
+    pull = tree.norm(method.only(xp.isfinite(left.roots), place.gradient) / left.scale)
+    known = MARGIN * eps * (xp.sqrt(xp.abs(place.value)) + pull)
     # The minimum of x⁴ lies four times as far off as its tangent's zero.
-    reach = tree.norm(
-        left.scale * xp.maximum(xp.abs(place.point), xp.abs(place.point - model.start))
-    )
+    reach = tree.norm(left.scale * method.reach(model, place.point))
     is_vanishing = 4 * xp.abs(place.value) <= eps ** (1 / 3) * reach * xp.abs(slope)
 
     def change(seed: Array) -> Array:
         wobble = _LAST_DIGITS * eps * scaled.probe(seed, place.point) * place.point
-        return xp.abs(
-            matmul(way, solver.evaluate(model.moved(place.point, wobble)).gradient) - slope
-        )
+        there = solver.evaluate(model.moved(place.point, wobble))
+        return xp.abs(matmul(way, there.gradient) - slope)
 
     def goes_on(_: Array, changes: Array) -> Array:
         return (xp.abs(slope) > xp.maximum(MARGIN * xp.max(changes), known)) & ~is_vanishing
@@ -98,7 +86,7 @@ def _way_down(model: Model, place: Place, left: Estimate) -> tuple[Array, Array,
     falls although no curvature says so.
     """
     has_downhill, travel = xp.any(left.downhill != 0), place.point - model.start
-    size = xp.maximum(tree.norm(xp.maximum(xp.abs(place.point), xp.abs(travel))), 1)
+    size = xp.maximum(tree.norm(method.reach(model, place.point)), 1)
     downhill = left.downhill * tree.divide(size, tree.norm(left.downhill))
     onwards = tree.divide(SHORT, xp.max(xp.abs(tree.divide(left.step, travel))))
     way = xp.where(has_downhill, downhill, onwards * left.step)
@@ -136,15 +124,14 @@ def examine(
     roots = xp.where(xp.isfinite(left.roots), left.roots, 0.0)
     noise = MARGIN * method.rounding(model.facts.eps, place, roots)
     length, size = tree.norm(left.scale * left.step), tree.norm(left.scale * place.point)
-    reach = xp.maximum(xp.abs(place.point), xp.abs(place.point - model.start))
+    reach = method.reach(model, place.point)
     zero = model.facts.eps ** (2 / 3) * tree.norm(left.scale * reach) / left.scale
     is_short = length <= SHORT * tree.norm(left.scale * reach)
     is_done = is_met | left.is_exact | left.is_final & (left.gain <= noise)
     may_be_rough = (is_stuck | left.is_final) & (left.gain > noise) & (length <= _COARSEST * size)
     falls, values = _falls(model, place, left, xp.where(is_done, 0, xp.where(may_be_rough, 3, 1)))
-    noise = xp.where(
-        may_be_rough & ~is_done & _is_rough(falls[1:], left.gain), MARGIN * left.gain, noise
-    )
+    is_rough = may_be_rough & ~is_done & _is_rough(falls[1:], left.gain)
+    noise = xp.where(is_rough, MARGIN * left.gain, noise)
     is_slight = is_stuck & is_short & (left.gain <= noise)
     # A step that is not shorter than the last may still lead on, along a valley without an end.
     last, before = tree.normalize(left.scale * last_step)
@@ -156,9 +143,8 @@ def examine(
     is_level, gradients = _is_level(model, solver, place, left)
     is_stationary = is_small & is_level & xp.isfinite(left.gain) | left.is_exact
     looks = (is_stationary | left.is_saddle) & ~(left.is_exact | left.is_convex)
-    way_down, value, more = lazy.when(
-        looks, lambda: _way_down(model, place, left), (*place[:2], xp.int32(0))
-    )
+    stay = *place[:2], xp.int32(0)
+    way_down, value, more = lazy.when(looks, lambda: _way_down(model, place, left), stay)
     has_way_down = place.value - value > 2 * left.gain + noise
     return Diagnosis(
         is_stationary,

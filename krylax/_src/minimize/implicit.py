@@ -6,7 +6,7 @@ is held on a bound follows that bound instead.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,15 @@ from krylax._src.core.tree import Operator, PyTree
 from krylax._src.linalg import cg, scaled
 from krylax._src.minimize import hessian
 from krylax._src.minimize.loop import Found
-from krylax._src.minimize.model import Model
+from krylax._src.model.model import Model
 from krylax._src.objectives.constraints import Penalty
 from krylax._src.objectives.problem import Problem
+
+
+class _Face(NamedTuple):
+    free: Array  # the entries that no bound holds
+    gradient: Array
+    is_held: Array  # for each constraint
 
 
 @jax.custom_jvp
@@ -46,55 +52,37 @@ def _refuse(primals: tuple, tangents: tuple) -> tuple:
     )
 
 
-def _free(problem: Problem, point: PyTree) -> tuple[PyTree, PyTree]:
-    """Which entries are not held on a bound, and the gradient that says so."""
-    fixed, box = jax.lax.stop_gradient(point), problem.space.box
-    gradient = jax.lax.stop_gradient(problem.gradient(fixed))
-    return None if box is None else box.free(fixed, gradient), gradient
+def _penalized(model: Model, known: Found) -> Model:
+    """With the last penalty, but the user's sides, which may have derivatives."""
+    if model.penalty is None:
+        return model
+    sides = tree.cast(model.penalty[:2], known.point.dtype)
+    return model.with_penalty(Penalty(*sides, *known.penalty[2:]))
 
 
-def _conditions(
-    model: Model, known: Found, point: Array, multipliers: Array
-) -> tuple[Array, Array]:
+def _conditions(model: Model, known: Found, face: _Face, both: tuple) -> tuple:
     """What vanishes at the minimum, whose Jacobian is symmetric.
 
     An entry that is held follows its bound, and a constraint that is held follows its side.
     """
-    problem, on_face = _problem(model, known), point
-    free, gradient = _free(problem, known.point)
+    point, multipliers = both[0]
+    on_face, excess = point, multipliers
     if model.box is not None:
-        on_face = jnp.where(free, point, jnp.where(gradient > 0, *model.box))
-    slope, excess = problem.gradient(on_face), multipliers
-    if known.penalty is not None:
-        values, pull = jax.vjp(problem.constraints, on_face)
-        is_held, excess = _penalty(model, known).held(values)
-        slope += pull(jnp.where(is_held, multipliers - known.penalty.multipliers, 0))[0]
-        excess = jnp.where(is_held, excess, multipliers)
-    return slope if free is None else jnp.where(free, slope, point - on_face), excess
+        on_face = jnp.where(face.free, point, jnp.where(face.gradient > 0, *model.box))
+    slope = model.problem.gradient(on_face)
+    if model.penalty is not None:
+        values, pull = jax.vjp(model.problem.constraints, on_face)
+        slope += pull(jnp.where(face.is_held, multipliers - known.penalty.multipliers, 0))[0]
+        excess = jnp.where(face.is_held, model.penalty.held(values)[1], multipliers)
+    return (jnp.where(face.free, slope, point - on_face), excess), tree.subtract(both[1], both[0])
 
 
-def _penalty(model: Model, known: Found) -> Penalty:
-    """The last one, with the user's sides, which may have derivatives."""
-    assert model.penalty is not None
-    return Penalty(*tree.cast(model.penalty[:2], known.point.dtype), *known.penalty[2:])
-
-
-def _problem(model: Model, known: Found) -> Problem:
-    return (
-        model.problem
-        if known.penalty is None
-        else model.with_penalty(_penalty(model, known)).problem
-    )
-
-
-def _eliminated(
-    is_held: Array, penalty: Penalty, product: Callable, inverse: Callable, pair: tuple
-) -> tuple[Array, Array]:
+def _eliminated(face: _Face, root: Array, product: Callable, solve: Callable, pair: tuple) -> tuple:
     """What is left of the first side, and the multipliers, by CG on the Schur complement."""
-    (b, y), root = pair, jnp.sqrt(penalty.weights)
+    (b, y), is_held = pair, face.is_held
 
     def reach(b: Array) -> Array:
-        return root * product((inverse(b).x, 0 * y))[1]
+        return root * product((solve(b).x, 0 * y))[1]
 
     def pull(z: Array) -> Array:
         return product((0 * b, jnp.where(is_held, root * z, 0)))[0]
@@ -105,55 +93,41 @@ def _eliminated(
     return b - pull(z), jnp.where(is_held, root * z, y)
 
 
-def _tangents(model: Model, known: Found, linear: Operator, rhs: tuple) -> tuple:
+def _tangents(model: Model, known: Found, face: _Face, linear: Operator, rhs: tuple) -> tuple:
     """The solution for the conditions' Jacobian twice: for the value, and for the parameters.
 
     The value does not depend on a direction that H leaves unresolved. Parameters that do get NaN.
     """
-    problem, minimum = _problem(model, known), known.point
-    free, gradient = _free(problem, minimum)
-    system = hessian.at(problem, minimum, gradient, free, min(10 * len(minimum), 2**30))
+    free, system = face.free, hessian.at(model.problem, known.point, face.gradient, face.free)
 
     def product(pair: tuple) -> tuple:
         return linear((pair, pair))[0]
 
     def inverse(b: Array) -> scaled.Solved:
-        found = system.solve(b if free is None else jnp.where(free, b, 0))
-        return found if free is None else found._replace(x=jnp.where(free, found.x, b))
+        found = system.solve(jnp.where(free, b, 0))
+        return found._replace(x=jnp.where(free, found.x, b))
 
     def answer(pair: tuple, is_unknown: Callable[[Array], Array]) -> tuple:
         b, y = pair
         if known.penalty is not None:
-            b, y = _eliminated(_held(model, known), known.penalty, product, inverse, pair)
-        x, _, is_determined, _ = inverse(b)
-        is_lost = is_unknown(is_determined) if free is None else free & is_unknown(is_determined)
+            b, y = _eliminated(face, jnp.sqrt(known.penalty.weights), product, inverse, pair)
+        x, is_determined = inverse(b)
+        x = jnp.where(free & is_unknown(is_determined), jnp.nan, x)
         # A run that is left out of a sum must not poison it, even if its Hessian is not finite.
-        return tree.select(tree.max_abs(pair) == 0, pair, (jnp.where(is_lost, jnp.nan, x), y))
-
-    def leniently(pair: tuple) -> tuple:
-        return answer(pair, lambda _: jnp.array(False))
-
-    def forwards(pair: tuple) -> tuple:
-        return answer(pair, lambda is_determined: system.undetermined(is_determined) > 0)
-
-    def backwards(pair: tuple) -> tuple:
-        return answer(pair, jnp.logical_not)
+        return tree.select(tree.max_abs(pair) == 0, pair, (x, y))
 
     # As one vector, since JAX cannot transpose the solve if a whole leaf is a constant.
     flat, unflatten = ravel_pytree(rhs[0])
 
-    def joined(function: Callable) -> Callable:
-        return lambda *given: jnp.concatenate(function(unflatten(given[-1])))
+    def joined(function: Callable, *more: Any) -> Callable:
+        return lambda *given: jnp.concatenate(function(unflatten(given[-1]), *more))
 
-    def solve(*solvers: Callable) -> tuple:
+    def solve(*tests: Callable) -> tuple:
+        """With a test of what is unknown for forward mode, and perhaps another for reverse."""
         linear_solve = functools.partial(jax.lax.custom_linear_solve, symmetric=True)
-        return unflatten(linear_solve(joined(product), flat, *map(joined, solvers)))
+        return unflatten(linear_solve(joined(product), flat, *(joined(answer, t) for t in tests)))
 
-    return solve(leniently), tree.add(solve(forwards, backwards), rhs[1])
-
-
-def _held(model: Model, known: Found) -> Array:
-    return jax.lax.stop_gradient(known.penalty.held(model.problem.constraints(known.point))[0])
+    return solve(jnp.zeros_like), tree.add(solve(system.undetermined, jnp.logical_not), rhs[1])
 
 
 @jax.custom_jvp
@@ -172,21 +146,18 @@ def _poison(primals: tuple, tangents: tuple) -> tuple:
 
 def _at_minimum(model: Model, known: Found) -> tuple[tuple, tuple]:
     """Two copies of the minimum and its multipliers, with the derivatives of `_tangents`."""
-    problem = model.problem
+    problem, point = model.problem, known.point
     # An empty array in place of no multipliers would make XLA lose its LAPACK calls.
-    pair = (
-        known.point,
-        known.penalty.multipliers if known.penalty else jnp.zeros(1, known.point.dtype),
-    )
+    pair = point, known.penalty.multipliers if known.penalty else jnp.zeros(1, point.dtype)
     if any(term.modes.second != "forward" for term in problem.terms):
         anchor = _refusing_derivatives(problem.value(problem.space.point))
         return (jax.tree.map(lambda x: _with_derivative_of(x, anchor * x), pair),) * 2
-    return jax.lax.custom_root(
-        lambda both: (_conditions(model, known, *both[0]), tree.subtract(both[1], both[0])),
-        (pair, pair),
-        lambda _, both: both,
-        functools.partial(_tangents, model, known),
-    )
+    gradient = problem.gradient(point)
+    free = jnp.ones(len(point), bool) if model.box is None else model.box.free(point, gradient)
+    is_held = known.penalty and known.penalty.held(problem.constraints(point))[0]
+    face = _Face(free, jax.lax.stop_gradient(gradient), is_held)
+    conditions, solve = (functools.partial(f, model, known, face) for f in (_conditions, _tangents))
+    return jax.lax.custom_root(conditions, (pair, pair), lambda _, both: both, solve)
 
 
 def differentiable(model: Model, search: Callable[[], Found]) -> Found:
@@ -205,7 +176,7 @@ def differentiable(model: Model, search: Callable[[], Found]) -> Found:
     found = jax.lax.custom_root(lambda x: x, model.start, solve, lambda _, b: b, has_aux=True)[1]
     known = jax.tree.map(jnp.astype, jax.lax.stop_gradient(found), dtypes[-1])
     success = is_success(known.status).astype(known.value.dtype)
-    flat, unflatten = ravel_pytree(_at_minimum(model, known))
+    flat, unflatten = ravel_pytree(_at_minimum(_penalized(model, known), known))
     (for_value, _), (point, multipliers) = unflatten(_unless_failed(flat, success))
     value = _with_derivative_of(known.value, Problem(model.problem.own_terms).value(for_value))
     penalty = known.penalty and known.penalty._replace(multipliers=multipliers)

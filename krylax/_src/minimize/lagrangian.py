@@ -15,7 +15,7 @@ from krylax._src.core.arrays import xp
 from krylax._src.core.status import Status, first_status
 from krylax._src.linalg import scaled
 from krylax._src.minimize.loop import RUNNING, Found
-from krylax._src.minimize.model import Model
+from krylax._src.model.model import Model
 from krylax._src.objectives.constraints import Penalty
 from krylax._src.objectives.problem import Problem
 
@@ -69,13 +69,7 @@ def _misses(
     return xp.all(gaps <= allowed), xp.max(xp.where(gaps <= allowed, 0.0, gaps / scales))
 
 
-def solve(
-    model: Model,
-    run: Callable[[Model, Found, Array], Found],
-    blank: Found,
-    max_steps: int,
-    is_fine: bool,
-) -> Found:
+def solve(model: Model, run: Callable, blank: Found, max_steps: int, is_fine: bool) -> Found:
     """`run(model, so far, last step)` goes on from a `Found`, which here also holds the penalty."""
     first = Penalty(*(xp.asarray(x, blank.point.dtype) for x in model.penalty or ()))
     weights, scales = _first_weights(model, first, blank.point)
@@ -83,9 +77,8 @@ def solve(
 
     def again(last: _Round) -> _Round:
         old, penalty = last.found, last.penalty
-        found = run(
-            model.with_penalty(penalty), old, xp.minimum(old.steps + _STEPS_A_ROUND, max_steps)
-        )
+        last_step = xp.minimum(old.steps + _STEPS_A_ROUND, max_steps)
+        found = run(model.with_penalty(penalty), old, last_step)
         # Too weak a penalty lets the loss fall without limit, far from the constraints.
         value, values, _ = model.compute(loss_and_values, found.point, 0 * found.point)
         is_met, error = _misses(model, found.point, penalty, values, accuracy, scales)
@@ -115,7 +108,6 @@ def solve(
         return _Round(found, renewed, xp.where(is_lost, last.error, error), futile)
 
     penalty, infinite = first._replace(weights=weights), tree.scalar(xp.inf, blank.point)
-    start = _Round(
-        blank._replace(penalty=penalty, violation=infinite), penalty, infinite, xp.int32(0)
-    )
+    blank = blank._replace(penalty=penalty, violation=infinite)
+    start = _Round(blank, penalty, infinite, xp.int32(0))
     return lazy.while_loop(lambda last: last.found.status == RUNNING, again, start).found

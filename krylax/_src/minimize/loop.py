@@ -10,9 +10,11 @@ from krylax._src.core import arrays, lazy, tree
 from krylax._src.core.arrays import mode, xp
 from krylax._src.core.status import Counts, Status, counted, first_status
 from krylax._src.linalg import scaled
-from krylax._src.minimize import examination, method, residual_unit, review
-from krylax._src.minimize.method import Goal, Method, Place, Step
-from krylax._src.minimize.model import Model
+from krylax._src.minimize import examination, review
+from krylax._src.model import residual_unit
+from krylax._src.model.model import Model
+from krylax._src.steps import method
+from krylax._src.steps.method import Goal, Method, Place, Step
 
 RUNNING = -1  # No `Status` is negative.
 _STUCK, _EXHAUSTED = 3, 12  # steps without progress
@@ -65,6 +67,10 @@ class _Run(NamedTuple):
     last_step: Array  # the Newton step, if the last examination took it on trust
     place: Place | None = None  # where the steps ended, if Python drives
 
+    @property
+    def is_running(self) -> Array:
+        return self.best.status == RUNNING
+
     def with_best(self, **changes: Any) -> "_Run":
         return self._replace(best=self.best._replace(**changes))
 
@@ -90,35 +96,16 @@ class Loop:
     watch: Callable[[Found], Any] | None = None
 
     def run(self, old: Found) -> Found:
-        point, no, zero = old.point, xp.array(False), xp.int32(0)
-        infinite, flatness = (
-            tree.scalar(xp.inf, point),
-            review.no_flatness(point, self.method.weak_columns),
-        )
+        point, no, zero, blank = old.point, xp.array(False), xp.int32(0), xp.zeros_like(old.point)
+        infinite, memory = tree.scalar(xp.inf, point), self.method.init(point)
+        flatness = review.no_flatness(point, self.method.weak_columns)
         best = old._replace(value=infinite, status=xp.int32(RUNNING), penalty=None, violation=None)
-        first = Place(point, xp.nan * infinite, xp.zeros_like(point))
-        run = _Run(
-            best,
-            point,
-            self.method.init(point),
-            first,
-            flatness,
-            point,
-            zero,
-            no,
-            no,
-            no,
-            zero,
-            first.gradient,
-        )
+        first = Place(point, xp.nan * infinite, blank)
+        run = _Run(best, point, memory, first, flatness, point, zero, no, no, no, zero, blank)
         # Two loops, so that under `vmap` the costly examination waits until all runs want it.
-        run = lazy.while_loop(
-            lambda run: (run.best.status == RUNNING) | run.is_due, self._round, run
-        )
-        ending = review.Ending(
-            *run.best[:3], run.first._replace(point=self.model.start), run.flatness
-        )
-        status, values = review.reviewed(self.model, ending)
+        run = lazy.while_loop(lambda now: now.is_running | now.is_due, self._round, run)
+        ending = *run.best[:3], run.first._replace(point=self.model.start), run.flatness
+        status, values = review.reviewed(self.model, review.Ending(*ending))
         return run.best._replace(status=status, counts=run.best.counts.plus(values))
 
     @property
@@ -135,15 +122,13 @@ class Loop:
         run = run if is_known else run.with_best(counts=run.best.counts.plus(*self.method.cost))
         run = lazy.when(run.is_due, lambda: self._examined(run, place, state), run)
 
-        def goes_on(now: tuple[_Run, Place, Any]) -> Array:
-            return (now[0].best.status == RUNNING) & ~now[0].is_due & ~now[0].has_leapt
-
         run, place, state = lazy.while_loop(
-            goes_on, lambda now: self._step(*now), (run, place, state)
+            lambda now: now[0].is_running & ~now[0].is_due & ~now[0].has_leapt,
+            lambda now: self._step(*now),
+            (run, place, state),
         )
-        return run._replace(
-            memory=self.method.memory(state), place=place if mode.is_driven else None
-        )
+        memory = self.method.memory(state)
+        return run._replace(memory=memory, place=place if mode.is_driven else None)
 
     def _arrived(self, run: _Run, place: Place, is_first: Array) -> _Run:
         """A start may lie on a bound or a datum where a root has no slope. It is then nudged."""
@@ -178,9 +163,8 @@ class Loop:
         return run.with_best(status=xp.int32(status))._replace(is_due=xp.array(False))
 
     def _slope(self, place: Place) -> Array:
-        return method.only(
-            method.free_entries(self.model, place.point, place.gradient), place.gradient
-        )
+        free = method.free_entries(self.model, place.point, place.gradient)
+        return method.only(free, place.gradient)
 
     def _meets_gtol(self, place: Place) -> Array | bool:
         if self.tolerances.gtol is None:
@@ -211,16 +195,13 @@ class Loop:
         step = self.method.step(place, state, self._goal, best.fall)
         new, steps, stale = step.place, best.steps + 1, xp.where(step.is_progress, 0, run.stale + 1)
         is_best = (new.value <= best.value) & xp.isfinite(new.value)
-        is_over = (stale >= self.patience) | (steps >= self.max_steps)
         status = first_status(
             (is_best & review.runs_away(self.model, new), Status.UNBOUNDED),
             (step.is_broken, Status.NONFINITE),
             (self._meets_gtol(new), Status.GTOL),
             (self._meets_ftol(place, step) | step.is_idle, Status.FTOL),
-            (
-                is_over,
-                xp.where(stale >= self.patience, Status.STALLED.value, Status.MAX_STEPS.value),
-            ),
+            (stale >= self.patience, Status.STALLED),
+            (steps >= self.max_steps, Status.MAX_STEPS),
             otherwise=RUNNING,
         )
         history = None if best.history is None else arrays.put(best.history, steps, new.value)
@@ -228,19 +209,16 @@ class Loop:
         counts = best.counts.plus(*step.spent)
         best = Found(point, value, status, steps, counts, history, best.fall + step.fall)
         is_due = (step.is_settled | (stale >= _STUCK)) & (steps >= run.next_examination)
-        is_due = xp.where(
-            status == RUNNING, is_due, (status == Status.STALLED) | (status == Status.MAX_STEPS)
-        )
+        is_due &= status == RUNNING
+        is_due |= (status == Status.STALLED) | (status == Status.MAX_STEPS)
         run = run._replace(best=best, point=new.point, stale=stale, is_due=is_due)
         if self.extrapolates:
-            is_time = (
-                (steps % _EXTRAPOLATE_EVERY == 0) & (status == RUNNING) & (stale == 0) & ~is_due
-            )
+            is_time = (steps % _EXTRAPOLATE_EVERY == 0) & run.is_running & (stale == 0) & ~is_due
             run = lazy.when(is_time, lambda: self._extrapolated(run), run)
         return self._watched(run), new, step.state
 
     def _examined(self, run: _Run, place: Place, state: Any) -> _Run:
-        best, is_running = run.best, run.best.status == RUNNING
+        best, is_running = run.best, run.is_running
         left = self.method.estimate(place, state, best.counts, run.holds_idle)
         # Where the loss has all but vanished, as x²y² does, only a fall shows a saddle.
         has_vanished = xp.abs(place.value) < self.model.facts.eps**2 * best.fall
@@ -277,9 +255,7 @@ class Loop:
             best=best._replace(status=status, steps=steps, counts=counts),
             point=xp.where(leaps, point, place.point),
             flatness=review.Flatness(left.roots, left.scale, left.weak, found.noise),
-            stale=xp.where(
-                trusts, run.stale + xp.int32(~found.is_shorter), xp.where(leaps, 0, run.stale)
-            ),
+            stale=xp.where(leaps & ~trusts, 0, run.stale + xp.int32(trusts & ~found.is_shorter)),
             is_due=holds_idle | trusts,
             has_leapt=leaps,
             holds_idle=holds_idle,

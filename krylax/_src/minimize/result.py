@@ -64,12 +64,9 @@ class Result:
     _fields: ClassVar = ("params", "value", "success", "status", "steps")
 
     def __post_init__(self) -> None:
-        if (
-            self.counts is None
-        ):  # Built by hand: zeros like `steps`, or its entry in a tree of axes.
-            zero: Any = (
-                np.zeros(self.steps.shape, np.int32) if hasattr(self.steps, "shape") else self.steps
-            )
+        if self.counts is None:  # It was built by hand, perhaps as a tree of axes.
+            steps: Any = self.steps
+            zero: Any = np.zeros(steps.shape, np.int32) if hasattr(steps, "shape") else steps
             object.__setattr__(self, "counts", Counts(zero, zero, zero))
 
     def __iter__(self) -> Iterator[Any]:

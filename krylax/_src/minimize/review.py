@@ -11,11 +11,11 @@ import jax
 from jax import Array
 
 from krylax._src.core import lazy, tree
-from krylax._src.core.arrays import xp
+from krylax._src.core.arrays import mode, xp
 from krylax._src.core.status import Status, first_status
 from krylax._src.minimize.examination import SHORT
-from krylax._src.minimize.method import Place
-from krylax._src.minimize.model import Model
+from krylax._src.model.model import Model
+from krylax._src.steps.method import Place
 
 _DISTANCES = (1 / 64, 1 / 8, 1, 1e2, 1e6)  # times a parameter's size
 _MOST_INSENSITIVE = 32  # entries that are tried alone, since each costs several losses
@@ -46,8 +46,14 @@ class Ending(NamedTuple):
     first: Place
     flatness: Flatness
 
+    @property
+    def size(self) -> Array:
+        return xp.maximum(xp.abs(self.point), xp.abs(self.point - self.first.point))
 
-def runs_away(model: Model, place: Place) -> Array:
+
+def runs_away(model: Model, place: Place) -> Array | bool:
+    if mode.is_driven and place.value >= 0:
+        return False
     largest = float(xp.finfo(model.layout.dtype).max)
     is_far = (place.value < -(largest**0.9)) | (tree.max_abs(place.point) > largest**0.45)
     return is_far & (place.value < 0)
@@ -71,18 +77,15 @@ def _is_unbounded(model: Model, ending: Ending, is_degenerate: Array) -> tuple[A
     return failed & (value < level), count
 
 
-def _effects(ending: Ending) -> tuple[Array, Array, Array]:
-    """Each entry's size, and how far that much would change the loss: at the start, and now."""
-    x, start = ending.point, ending.first.point
-    size = xp.maximum(xp.abs(x), xp.abs(x - start))
-    first = xp.abs(ending.first.gradient) * size
-    return size, first, (ending.flatness.roots * size) ** 2
+def _effects(ending: Ending) -> tuple[Array, Array]:
+    """How far a move by its size would change the loss, for each entry: at the start, and now."""
+    return xp.abs(ending.first.gradient) * ending.size, (ending.flatness.roots * ending.size) ** 2
 
 
 def _insensitive(model: Model, ending: Ending) -> Array:
     """The entries that once had an effect, and whose curvature or gradient now vanishes."""
     moved = xp.abs(ending.point - ending.first.point)
-    eps, (size, first, now) = model.facts.eps, _effects(ending)
+    eps, size, (first, now) = model.facts.eps, ending.size, _effects(ending)
     had_effect = (moved > eps**0.5 * size) | (first > 10 * eps * xp.abs(ending.first.value))
     tiny, value = float(xp.finfo(model.layout.dtype).tiny), xp.abs(ending.value)
     slopes = xp.sqrt(value) * ending.flatness.roots
@@ -159,10 +162,9 @@ def _strides(ending: Ending) -> Array:
     """For each entry, ever longer moves the way that it came."""
     x, start = ending.point, ending.first.point
     way = xp.sign(xp.where(x != start, x - start, -ending.first.gradient))
-    size = xp.maximum(xp.abs(x), xp.abs(x - start))
     # An entry that only happens to be near zero has no size, but its curvature gives it one.
     measurable = 100 * tree.divide(ending.flatness.noise**0.5, ending.flatness.roots)
-    return way[None] * xp.stack([*(share * size for share in _DISTANCES), measurable])
+    return way[None] * xp.stack([*(share * ending.size for share in _DISTANCES), measurable])
 
 
 def _released(model: Model, ending: Ending) -> tuple[Array, Array]:
@@ -174,8 +176,7 @@ def _released(model: Model, ending: Ending) -> tuple[Array, Array]:
     x, box = ending.point, model.box
     if box is None:
         return x, xp.zeros_like(x, bool)
-    low, high = box
-    size = xp.maximum(xp.abs(x), xp.abs(x - ending.first.point))
+    (low, high), size = box, ending.size
     inwards = xp.where(x <= low, 1, 0) - xp.where(x >= high, 1, 0)
     nudge = SHORT * xp.where(size > 0, size, 1) * inwards.astype(x.dtype)
     return x + nudge, (x <= low) | (x >= high)
@@ -205,7 +206,7 @@ def _is_degenerate(model: Model, ending: Ending) -> tuple[Array, Array]:
     strides = _strides(ending)
     if box is not None:
         # A bound cuts these strides short, so the curvature must show that an effect was lost.
-        _, first, now = _effects(ending)
+        first, now = _effects(ending)
         is_cut_short = box.project(x + strides[-1]) != x + strides[-1]
         insensitive &= ~is_cut_short | (now <= _KEPT_EFFECT * first)
     valleys = _valleys(ending, insensitive)
@@ -249,11 +250,9 @@ def reviewed(model: Model, ending: Ending) -> tuple[Array, Array]:
         (xp.array(False), xp.int32(0)),
     )
     unbounded, more = _is_unbounded(model, ending, degenerate)
+    is_imprecise = (at_rest | (ending.status == Status.MAX_STEPS)) & _underflows(model, ending)
     status = first_status(
-        (
-            (at_rest | (ending.status == Status.MAX_STEPS)) & _underflows(model, ending),
-            Status.IMPRECISE,
-        ),
+        (is_imprecise, Status.IMPRECISE),
         (unbounded, Status.UNBOUNDED),
         (degenerate, Status.DEGENERATE),
         otherwise=ending.status,

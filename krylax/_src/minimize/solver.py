@@ -10,62 +10,32 @@ import jax
 import optax
 from jax import Array
 
-from krylax._src import backend
 from krylax._src.core import arrays, validation
 from krylax._src.core.arrays import xp
 from krylax._src.core.status import Status, is_success
 from krylax._src.least_squares import sparse_jacobian
-from krylax._src.linalg import dense
-from krylax._src.minimize import (
-    implicit,
-    lagrangian,
-    loop,
-    method,
-    residual_unit,
-    reuse,
-    sparsity,
-    zeros,
-)
-from krylax._src.minimize.gauss_newton import GaussNewton
+from krylax._src.minimize import implicit, lagrangian, loop, zeros
 from krylax._src.minimize.loop import Found, Loop, Tolerances
-from krylax._src.minimize.model import Model
-from krylax._src.minimize.newton import Newton
 from krylax._src.minimize.progress import ProgressBar
-from krylax._src.minimize.quasi_newton import QuasiNewton
 from krylax._src.minimize.result import Result
-from krylax._src.minimize.sparse_steps import SparseGaussNewton
-from krylax._src.minimize.stepped import Stepped
+from krylax._src.model import residual_unit, reuse, sparsity
+from krylax._src.model.model import Model
+from krylax._src.steps import method
+from krylax._src.steps.default import MOST_FOR_NEWTON, default_method
+from krylax._src.steps.gauss_newton import GaussNewton
+from krylax._src.steps.quasi_newton import QuasiNewton
+from krylax._src.steps.stepped import Stepped
 
-_LARGEST_SIDE = 3000  # of a Jacobian, beyond which a factorization is rarely worth its time
-_FEW, _MOST_FOR_NEWTON = 16, 100  # parameters of a plain loss
-_CHEAP_HESSIAN = 2**24  # numbers in all its products
 _PATIENCE_OF_OTHERS = 1000  # steps; Adam and momentum wander for long
 
 
-def default_method(model: Model) -> Any:
-    facts, size = model.facts, model.size
-    if not facts.is_least_squares:
-        is_cheap = size <= _MOST_FOR_NEWTON and size * facts.activations <= _CHEAP_HESSIAN
-        return Newton if size <= _FEW or is_cheap else QuasiNewton
-    if sparse_jacobian.analysed(model.pattern) and (not model.is_traced or backend.can_call_back()):
-        return SparseGaussNewton
-    is_held = facts.count * size <= dense.MAX_MATRIX_SIZE and not facts.is_swept
-    if is_held and not facts.is_regularized and min(facts.count, size) <= _LARGEST_SIDE:
-        return GaussNewton
-    is_summed = max(facts.rows_at_once, size) * size <= dense.MAX_MATRIX_SIZE
-    return Newton if is_summed and size <= _LARGEST_SIDE else QuasiNewton
-
-
 def result_of(model: Model, found: Found, fit: Any = None) -> Result:
-    def rounded(values: Any) -> Any:
-        return jax.tree.map(lambda x: x.astype(model.layout.dtype), values)
-
     multipliers = None
     if model.constraints and found.penalty:
         multipliers = model.constraints.unflatten(0 - found.penalty.multipliers)
-    value, history, multipliers, violation = rounded(
-        (found.value, found.history, multipliers, found.violation)
-    )
+    floats = found.value, found.history, multipliers, found.violation
+    rounded = jax.tree.map(lambda x: x.astype(model.layout.dtype), floats)
+    value, history, multipliers, violation = rounded
     numbers: Any = value, is_success(found.status), found.status, found.steps, history, found.counts
     numbers = model.placed((*numbers, multipliers, violation, found.sides))
     remembered: Any = None if all(model.layout.flags) else tuple(model.layout.flags), fit
@@ -93,9 +63,8 @@ class Solver:
         if self.bar:
             self.bar.show(found.steps, residual_unit.restored(model.factor, found.value))
         if self.callback and found.steps:
-            now = result_of(
-                model, _in_users_units(model, found)._replace(status=xp.int32(Status.STOPPED))
-            )
+            stopped = found._replace(status=xp.int32(Status.STOPPED))
+            now = result_of(model, _in_users_units(model, stopped))
             try:
                 with arrays.traced():
                     if self.callback(now):
@@ -114,17 +83,16 @@ class Solver:
 
     def _loop(self, model: Model, tolerances: Tolerances, last_step: Any) -> Loop:
         is_watched = self.bar or self.callback or self.deadline is not None
-        options: dict[str, Any] = {
-            "watch": functools.partial(self._watch, model) if is_watched else None
-        }
-        is_plain = not model.facts.is_least_squares
+        watch = functools.partial(self._watch, model) if is_watched else None
+        given: dict[str, Any] = {"tolerances": tolerances, "max_steps": last_step, "watch": watch}
+        make: Any = functools.partial(Loop, model, **given)
+        is_plain, default = not model.facts.is_least_squares, default_method(model)
         if self.optimizer is None:
-            options["extrapolates"] = is_plain and model.box is None and model.penalty is None
-            return Loop(model, default_method(model)(model), tolerances, last_step, **options)
-        is_hard = model.box is not None or (is_plain and model.size > _MOST_FOR_NEWTON)
-        options |= {"is_default": False, "leaves_saddles": self.takes_bounds and is_hard}
-        stepped = Stepped(model, self.optimizer, default_method(model))
-        return Loop(model, stepped, tolerances, last_step, _PATIENCE_OF_OTHERS, **options)
+            is_free = model.box is None and model.penalty is None
+            return make(default(model), extrapolates=is_plain and is_free)
+        is_hard = model.box is not None or (is_plain and model.size > MOST_FOR_NEWTON)
+        stepped, leaves = Stepped(model, self.optimizer, default), self.takes_bounds and is_hard
+        return make(stepped, patience=_PATIENCE_OF_OTHERS, is_default=False, leaves_saddles=leaves)
 
     def run(self, model: Model, tolerances: Tolerances, start: Array, fall: Any = 0.0) -> Found:
         """On an open model, and in its units. `fall` is a change in the loss that matters."""
@@ -137,11 +105,9 @@ class Solver:
         if model.penalty is not None:
             return lagrangian.solve(model, go_on, blank, self.max_steps, make.is_fine)
         found = go_on(model, blank, self.max_steps)
-        return (
-            found
-            if self.zero is None
-            else zeros.judged(model, found, self.zero, make is GaussNewton)
-        )
+        if self.zero is None:
+            return found
+        return zeros.judged(model, found, self.zero, make is GaussNewton)
 
     @staticmethod
     def fall_from(model: Model, point: Array) -> Callable[[Array], Array]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from krylax._src.core import tree
+from krylax._src.core.arrays import xp
 from krylax._src.core.tree import PyTree
 from krylax._src.linalg import curvature_pairs
 from krylax._src.linalg.curvature_pairs import Pairs
@@ -14,8 +15,9 @@ from krylax._src.methods.control.acceptance import MAX_TRIALS, is_noise
 from krylax._src.objectives import products
 from krylax._src.objectives.local_model import LocalModel
 
+MEMORY = 12  # pairs; more save few passes, and cost time and memory
 _SUFFICIENT = 1e-4  # Armijo's usual constant
-_GROWTH = 4  # of the next trial, after a move along which the loss had no curvature
+GROWTH = 4  # of the next trial, after a move along which the loss had no curvature
 
 
 class Walk(NamedTuple):
@@ -51,6 +53,16 @@ def direction(model: LocalModel, pairs: Pairs, point: PyTree, gradient: PyTree) 
     return tree.scale(-1, inverse(gradient))
 
 
+def armijo(fall: Array, slope: Array, trapezoid: Array, hidden: Array) -> tuple[Array, ...]:
+    """A trial's fall, the fall that it needs, and the share of its length to try if it fails.
+
+    Where rounding may have `hidden` the fall, the trapezoidal rule gives it from the gradients.
+    """
+    fall = xp.where(xp.maximum(xp.abs(fall), xp.abs(slope)) <= hidden, trapezoid, fall)
+    vertex = xp.clip(tree.divide(0.5 * slope, slope - fall), 0.1, 0.5)
+    return fall, _SUFFICIENT * xp.abs(slope), xp.where(xp.isfinite(fall + vertex), vertex, 0.1)
+
+
 def _backtrack(model: LocalModel, start: Walk, gradient: PyTree, way: PyTree) -> _Trial:
     """Armijo's rule along the projection of `way`, for the slope that `gradient` gives."""
     space, point = model.space, model.space.moved(model.point, start.step)
@@ -65,14 +77,11 @@ def _backtrack(model: LocalModel, start: Walk, gradient: PyTree, way: PyTree) ->
         value, new = model.problem.value_and_gradient(reached)
         move = tree.subtract(reached, point)
         slope, fall = -tree.dot(gradient, move), start.value - value
-        # Where rounding may hide the fall, the trapezoidal rule gives it from the gradients.
         trapezoid = -0.5 * tree.dot(tree.add(start.gradient, new), move)
-        is_hidden = jnp.maximum(jnp.abs(fall), jnp.abs(slope)) <= hidden
-        accepted = jnp.where(is_hidden, trapezoid, fall) >= _SUFFICIENT * jnp.abs(slope)
-        accepted &= (value <= model.value + hidden) & jnp.isfinite(fall + trapezoid)
-        vertex = jnp.clip(tree.divide(0.5 * slope, slope - fall), 0.1, 0.5)
-        shorter = last.next_length * jnp.where(jnp.isfinite(fall + vertex), vertex, 0.1)
-        is_lost = jnp.abs(slope) <= 2 * model.resolution
+        fall, needed, share = armijo(fall, slope, trapezoid, hidden)
+        accepted = (fall >= needed) & (value <= model.value + hidden)
+        accepted &= jnp.isfinite(fall + trapezoid)
+        shorter, is_lost = share * last.next_length, jnp.abs(slope) <= 2 * model.resolution
         return _Trial(
             step, value, new, last.next_length, shorter, last.number + 1, is_lost, accepted
         )
@@ -111,7 +120,7 @@ def walk(
         pairs = curvature_pairs.reshaped(
             curvature_pairs.added(last.pairs, moved, change), is_graded
         )
-        length = jnp.where((pairs.total > last.pairs.total) | is_chance, 1, _GROWTH * found.length)
+        length = jnp.where((pairs.total > last.pairs.total) | is_chance, 1, GROWTH * found.length)
         spent = (last.moves + found.accepted.astype(jnp.int32), last.gradients + found.number)
         return Walk(step, value, new, pairs, length, *spent, found.is_lost, ~found.accepted)
 

@@ -10,13 +10,13 @@ from krylax._src.core.status import Counts, counted
 from krylax._src.core.tree import matmul
 from krylax._src.least_squares.jacobian import Jacobian
 from krylax._src.linalg import dense
-from krylax._src.minimize import method, quadratic
-from krylax._src.minimize.method import Estimate, Place
-from krylax._src.minimize.model import Model, value_and_gradient
-from krylax._src.minimize.quadratic import Quadratic
-from krylax._src.minimize.trust_region import TrustRegion, estimate_from
+from krylax._src.model.model import Model, value_and_gradient
 from krylax._src.objectives import derivatives, products
 from krylax._src.objectives.problem import Problem
+from krylax._src.steps import method, quadratic
+from krylax._src.steps.method import Estimate, Place
+from krylax._src.steps.quadratic import Quadratic
+from krylax._src.steps.trust_region import TrustRegion, estimate_from
 
 _FADING = 0.5  # of Newton's scale, a step
 
@@ -50,9 +50,8 @@ class Newton(TrustRegion):
         model, place = self.model, Place(point, *self.model.compute(self._program, point))
 
         def by_differences() -> Array:
-            return model.matrix_of(
-                model.differences(lambda x: model.compute(self._program, x)[1], point)
-            )
+            product = model.differences(lambda x: model.compute(self._program, x)[1], point)
+            return model.matrix_of(product)
 
         if place.matrix is None:
             return place._replace(matrix=by_differences())
@@ -75,23 +74,20 @@ class Newton(TrustRegion):
 
     def _pull(self, place: Place, local: Quadratic) -> Array:
         step = local._replace(steep=local.resolved).solve(local.slopes) / local.scale
-        return place.gradient + matmul(place.matrix, step) * xp.where(
-            xp.all(local.curvatures > 0), 1, 0
-        )
+        is_convex = xp.all(local.curvatures > 0)
+        return place.gradient + matmul(place.matrix, step) * xp.where(is_convex, 1, 0)
 
-    def _errors(
-        self, place: Place, trial: Place, local: Quadratic, z: Array
-    ) -> tuple[Array, Array, Array]:
+    def _errors(self, place: Place, trial: Place, local: Quadratic, z: Array) -> tuple:
         move = trial.point - place.point
         missed = local.along(trial.gradient - place.gradient - matmul(place.matrix, move))
         return missed, 0 * missed, local.along(matmul(trial.matrix - place.matrix, move))
 
     def estimate(self, place: Place, state: Any, counts: Counts, holds_idle: Array) -> Estimate:
-        model, is_true = self.model, self._program is not _with_gram
-        local, roots, is_final = state.local, state.roots, state.is_noisy
-        if not is_true:
-            place = place._replace(matrix=model.matrix_of(model.hessian(place.point)))
-            roots, scale = self._scales(place, None)
-            local = quadratic.of_hessian(place, scale, local.free, self.eps, model.hessian_error)
-        known = {"is_exact": xp.array(False), "products": xp.int32(0 if is_true else model.size)}
-        return estimate_from(local, roots, local, model.hessian_error, is_final=is_final, **known)
+        model, error = self.model, self.model.hessian_error
+        if self._program is not _with_gram:
+            return estimate_from(state, state.local, error)
+        place = place._replace(matrix=model.matrix_of(model.hessian(place.point)))
+        roots, scale = self._scales(place, None)
+        true = quadratic.of_hessian(place, scale, state.local.free, self.eps, error)
+        found = estimate_from(state._replace(local=true, roots=roots), true, error)
+        return found._replace(products=model.size)

@@ -11,7 +11,7 @@ from krylax._src.core import lazy, tree
 from krylax._src.core.arrays import xp
 from krylax._src.core.tree import matmul
 from krylax._src.linalg import dense, spectrum
-from krylax._src.minimize.method import Place, only
+from krylax._src.steps.method import Place, only
 
 _SQUARE = 256  # parameters, up to which a wide Jacobian's null space is held too
 _NEGLIGIBLE = 4  # times the rounding of a slope
@@ -31,6 +31,11 @@ class Quadratic(NamedTuple):
     images: Any = None  # of the basis under J
     leftover: Any = None  # the residuals after a Gauss-Newton step
 
+    @property
+    def gain(self) -> Array:
+        """The fall that the whole Newton step promises."""
+        return 0.5 * matmul(xp.where(self.steep, self.slopes, 0.0), self.slopes / self.stiffness)
+
     def along(self, gradient: Array) -> Array:
         return matmul(only(self.free, gradient) / self.scale, self.basis)
 
@@ -47,9 +52,7 @@ class Quadratic(NamedTuple):
         return -matmul(self.slopes + 0.5 * self.curvatures * lengths, lengths)
 
 
-def of_hessian(
-    place: Place, scale: Array, free: Array | None, eps: float, error: float
-) -> Quadratic:
+def of_hessian(place: Place, scale: Array, free: Any, eps: float, error: float) -> Quadratic:
     """`eps` is the rounding of the gradient, and `error` that of the matrix."""
     matrix = dense.rescaled(place.matrix, scale)
     values, basis = dense.eigh(matrix if free is None else dense.restricted(matrix, free))
@@ -105,3 +108,20 @@ def of_jacobian(place: Place, scale: Array, free: Array | None, eps: float) -> Q
     stiffness = xp.where(resolved, squares, 1.0)
     numbers = squares, singular * parts, resolved, resolved, stiffness
     return Quadratic(scale, free, basis, *numbers, left * singular[None, :], leftover)
+
+
+def with_rest(local: Quadratic, rest: Array, eps: float, error: Array) -> Quadratic:
+    """A Jacobian's quadratic, plus the residuals' own curvature along its basis.
+
+    There the sum is graded, so scaling it keeps its small eigenvalues.
+    """
+    squares = xp.where(local.resolved, local.curvatures, 0.0)
+    least = spectrum.resolution(error, len(rest))
+    doubt = xp.maximum(tree.max_abs(rest), xp.where(xp.any(rest != 0), eps * xp.max(squares), 0.0))
+    grades = xp.where(squares > least * doubt, squares + xp.abs(xp.diagonal(rest)), doubt)
+    grades = dense.usable_scale(xp.sqrt(grades))
+    values, turn = dense.eigh(dense.rescaled(xp.diag(squares) + rest, grades))
+    resolved, turn = xp.abs(values) > least, turn / grades[:, None]
+    slopes = xp.where(resolved, matmul(local.slopes, turn), 0.0)
+    numbers = values, slopes, resolved, resolved, xp.maximum(xp.abs(values), least)
+    return Quadratic(local.scale, local.free, matmul(local.basis, turn), *numbers)

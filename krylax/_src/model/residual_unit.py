@@ -24,11 +24,8 @@ def factor_for(size: Array, dtype: Any) -> Array:
     It goes no further, since the parameters may be as small as the residuals, and J would overflow.
     """
     exponent, room = xp.frexp(size)[1], xp.finfo(dtype).maxexp // 4
-    shift = xp.where(
-        (exponent < -room) | (exponent > 2 * room - 8),
-        xp.sign(exponent) * (room // 2) - exponent,
-        0,
-    )
+    is_extreme = (exponent < -room) | (exponent > 2 * room - 8)
+    shift = xp.where(is_extreme, xp.sign(exponent) * (room // 2) - exponent, 0)
     return xp.ldexp(tree.scalar(1, size), shift)
 
 

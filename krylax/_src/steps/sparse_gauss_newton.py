@@ -1,5 +1,6 @@
 """The default method for sparse least squares: Levenberg and Marquardt's, by a sparse factor."""
 
+import functools
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -11,10 +12,10 @@ from krylax._src.core.tree import matmul
 from krylax._src.least_squares import sparse_jacobian
 from krylax._src.least_squares.sparse_jacobian import FLOOR, SparseFactor
 from krylax._src.linalg import cg, dense
-from krylax._src.minimize import krylov, method
-from krylax._src.minimize.method import Estimate, Goal, Place, Step, only
-from krylax._src.minimize.model import Model
+from krylax._src.model.model import Model
 from krylax._src.objectives.problem import Problem
+from krylax._src.steps import krylov, method
+from krylax._src.steps.method import Estimate, Goal, Place, Step, only
 
 _FIRST_DAMPING = 1e-7  # Each unknown meets few others, so the smooth modes are very soft.
 _ACCURACY, _MOST_ITERATIONS = 0.01, 50  # of a solve with the true products
@@ -30,10 +31,8 @@ class _State(NamedTuple):
 
 
 def _with_entries(problem: Problem, point: Array) -> tuple[Array, ...]:
-    structure, products = (
-        sparse_jacobian.analysed(problem.pattern),
-        sparse_jacobian.linearized(problem, point),
-    )
+    structure = sparse_jacobian.analysed(problem.pattern)
+    products = sparse_jacobian.linearized(problem, point)
     assert structure is not None
     found = sparse_jacobian.entries(problem, point, structure, *products)
     return *problem.value_and_gradient(point), *found
@@ -47,7 +46,7 @@ def _gram_times(problem: Problem, point: Array, vector: Array) -> Array:
 class SparseGaussNewton:
     """The gradient is exact, so a pattern that misses entries costs only steps."""
 
-    is_fine, weak_columns = False, 0
+    is_fine, has_matrix, weak_columns = False, True, 0
 
     def __init__(self, model: Model):
         self.model = model
@@ -69,15 +68,11 @@ class SparseGaussNewton:
     def start(self, place: Place, memory: _State, has_leapt: Array, holds_idle: Array) -> _State:
         return memory
 
-    def _solve(
-        self, place: Place, scale: Array, state: _State, free: Array | None
-    ) -> tuple[Array, Array]:
+    def _solve(self, place: Place, scale: Array, state: _State, free: Any) -> tuple[Array, Array]:
         """The scaled step, and the products it took. In doubt, the factor only preconditions."""
         factor = SparseFactor(self._structure, *place.matrix)
-        inverse, slope = (
-            factor.inverse(scale, state.damping, free),
-            only(free, place.gradient) / scale,
-        )
+        inverse = factor.inverse(scale, state.damping, free)
+        slope = only(free, place.gradient) / scale
 
         def times(z: Array) -> Array:
             image = self.model.compute(_gram_times, place.point, z / scale) / scale
@@ -101,12 +96,10 @@ class SparseGaussNewton:
         z, products = self._solve(place, scale, state, free)
         if free is not None:  # The others may carry an entry outwards against its own slope.
             inner = only(method.free_entries(model, place.point, -z), free) > 0
-            z = lazy.when(
-                xp.any(inner != free), lambda: self._solve(place, scale, state, inner)[0], z
-            )
-        trial = method.landed(
-            model, self.evaluate, model.moved(place.point, z / scale), place.point
-        )
+            is_other = xp.any(inner != free)
+            z = lazy.when(is_other, lambda: self._solve(place, scale, state, inner)[0], z)
+        point = model.moved(place.point, z / scale)
+        trial = method.landed(model, self.evaluate, point, place.point)
 
         move, actual = trial.point - place.point, place.value - trial.value
         predicted, noise = 0.5 * matmul(z, damping * z - slope), method.rounding(eps, place, roots)
@@ -127,17 +120,10 @@ class SparseGaussNewton:
         is_idle &= 2 * predicted < _IDLE**2 * variance
         idle = xp.int32(xp.where(is_idle & (goal.rtol is None), state.idle + 1, 0))
         state = _State(damping, idle, (ratio < 0.25) | (products > 1))
-        step = Step(
-            place, state, gained, is_progress, is_met, self.cost.plus(0, 0, products), ratio > 0.25
-        )
-        return step._replace(is_idle=state.idle >= _IDLE_STEPS)
+        verdicts = is_progress, is_met, self.cost.plus(0, 0, products), ratio > 0.25
+        return Step(place, state, gained, *verdicts, is_idle=idle >= _IDLE_STEPS)
 
     def estimate(self, place: Place, state: Any, counts: Counts, holds_idle: Array) -> Estimate:
         factor, shift = SparseFactor(self._structure, *place.matrix), self.model.hessian_error
-        return krylov.estimate(
-            self.model,
-            place,
-            counts,
-            holds_idle,
-            lambda scale, free: factor.inverse(scale, shift, free),
-        )
+        inverse_for = functools.partial(factor.inverse, damping=shift)
+        return krylov.estimate(self.model, place, counts, holds_idle, inverse_for)

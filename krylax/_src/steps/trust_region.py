@@ -17,11 +17,11 @@ from krylax._src.core.status import Counts
 from krylax._src.core.tree import matmul
 from krylax._src.linalg import dense, spectrum
 from krylax._src.methods.control import faces
-from krylax._src.minimize import method
-from krylax._src.minimize.method import Estimate, Goal, Place, Step, only
-from krylax._src.minimize.model import Model
-from krylax._src.minimize.quadratic import Quadratic
+from krylax._src.model.model import Model
 from krylax._src.objectives.box import Box
+from krylax._src.steps import method
+from krylax._src.steps.method import Estimate, Goal, Place, Step, only
+from krylax._src.steps.quadratic import Quadratic
 
 _FIRST_DAMPING = 1e-2  # the damping that sets the first radius
 _BEND = 0.75  # the longest correction worth trying, as a share of the step
@@ -52,8 +52,12 @@ class _Verdict(NamedTuple):
     is_noisy: Array
 
 
+def _unbent(like: Array) -> tuple[Array, Array]:
+    return xp.zeros_like(like), tree.scalar(xp.inf, like)
+
+
 class TrustRegion(abc.ABC):
-    is_fine = True
+    is_fine = has_matrix = True
     cost: Counts
 
     def __init__(self, model: Model):
@@ -76,9 +80,7 @@ class TrustRegion(abc.ABC):
         """The gradient that the model expects after its Newton step."""
 
     @abc.abstractmethod
-    def _errors(
-        self, place: Place, trial: Place, local: Quadratic, z: Array
-    ) -> tuple[Array, Array, Array]:
+    def _errors(self, place: Place, trial: Place, local: Quadratic, z: Array) -> tuple:
         """As slopes: what the model missed of the trial, what it leaves out on purpose, and the
         part of both that the change in its matrix explains."""
 
@@ -89,29 +91,24 @@ class TrustRegion(abc.ABC):
         inside = method.free_entries(self.model, place.point, place.gradient, True)
         local = self._diagonalize(place, scale, inside)
         free = method.free_entries(self.model, place.point, self._pull(place, local), holds_idle)
-        return lazy.when(
-            xp.any(free != inside), lambda: self._diagonalize(place, scale, free), local
-        )
+        is_other = xp.any(free != inside)
+        return lazy.when(is_other, lambda: self._diagonalize(place, scale, free), local)
 
     def init(self, point: Array) -> _Memory:
         return _Memory(tree.scalar(0, point), xp.int32(-1))
 
     def memory(self, state: _State) -> _Memory:
-        return _Memory(
-            state.radius, xp.int32(xp.where(state.is_noisy, state.local.resolved.sum(), -1))
-        )
+        rank = xp.where(state.is_noisy, state.local.resolved.sum(), -1)
+        return _Memory(state.radius, xp.int32(rank))
 
     def start(self, place: Place, memory: _Memory, has_leapt: Array, holds_idle: Array) -> _State:
         """The scale is fresh, so that an old one cannot hide a direction from an examination."""
         roots, scale = self._scales(place, None)
         local = self._local(place, scale, holds_idle)
-        radius = xp.where(
-            has_leapt | ~(memory.radius > 0), self._first_radius(place, local), memory.radius
-        )
+        is_first = has_leapt | ~(memory.radius > 0)
+        radius = lazy.when(is_first, lambda: self._first_radius(place, local), memory.radius)
         is_noisy = ~has_leapt & (memory.noisy_rank == local.resolved.sum())
-        return _State(
-            local, roots, radius, xp.zeros_like(scale), tree.scalar(xp.inf, scale), is_noisy
-        )
+        return _State(local, roots, radius, *_unbent(scale), is_noisy)
 
     def _first_radius(self, place: Place, local: Quadratic) -> Array:
         return tree.norm(local.solve(local.slopes, _FIRST_DAMPING))
@@ -141,9 +138,8 @@ class TrustRegion(abc.ABC):
         """From what the gradient shows, given the loss's ratio, or NaN for an unsound trial."""
         local, length, is_sound = state.local, tree.norm(z), ~xp.isnan(ratio)
         predicted, actual = local.fall(z), self._fall(place, trial)
-        bend, ignored, explained = (
-            local.solve(x, shift) for x in self._errors(place, trial, local, z)
-        )
+        errors = self._errors(place, trial, local, z)
+        bend, ignored, explained = (local.solve(slopes, shift) for slopes in errors)
         off = z + bend - local.scale * (trial.point - place.point)
         strain, miss, whole = (tree.norm(x) / length for x in (bend, off, off + ignored))
         # With a steady matrix, nothing but rounding keeps a Newton step from shrinking the next.
@@ -157,7 +153,7 @@ class TrustRegion(abc.ABC):
         radius = xp.where(ratio >= _GOOD, xp.fmax(state.radius, growth * length), state.radius)
         shrunk = length * xp.where(strain <= 5, xp.clip(0.5 / strain, 0.25, 0.5), 0.1)
         radius = xp.where((ratio < _POOR) & ~bends, shrunk, radius)
-        bend, miss = xp.where(bends, bend, xp.zeros_like(bend)), xp.where(bends, miss, xp.inf)
+        bend, miss = tree.select(bends, (bend, miss), _unbent(z))
         return _Verdict(ratio, radius, bend, miss, is_noisy)
 
     def step(self, place: Place, state: _State, goal: Goal, fall: Array) -> Step:
@@ -173,16 +169,10 @@ class TrustRegion(abc.ABC):
         ratio = xp.where(actual > noise, actual / predicted, -1.0)
         is_sound = method.is_finite(trial) & xp.isfinite(ratio)
         roots, scale = self._scales(trial, local.scale)
-        is_sound &= (predicted < _BOLD * place.value) | self._keeps_effects(
-            trial, roots, state.roots
-        )
-        plain = _Verdict(
-            ratio,
-            xp.maximum(state.radius, 2 * tree.norm(z)),
-            xp.zeros_like(z),
-            tree.scalar(xp.inf, z),
-            xp.array(False),
-        )
+        is_bold = ~(predicted < _BOLD * place.value)
+        is_sound &= ~is_bold | self._keeps_effects(trial, roots, state.roots)
+        grown = xp.maximum(state.radius, 2 * tree.norm(z))
+        plain = _Verdict(ratio, grown, *_unbent(z), xp.array(False))
 
         def examined() -> _Verdict:
             return self._verdict(place, trial, state, z, shift, xp.where(is_sound, ratio, xp.nan))
@@ -196,13 +186,11 @@ class TrustRegion(abc.ABC):
         place, new, roots = lazy.when(is_taken, moved_on, (place, local, state.roots))
         state = _State(new, roots, *verdict[1:4], verdict.is_noisy & ~is_taken)
         gained = xp.where(is_taken, xp.where(actual > noise, actual, predicted), 0.0)
-        newton = new.solve(new.slopes)
-        gain = 0.5 * matmul(xp.where(new.steep, new.slopes, 0.0), new.slopes / new.stiffness)
+        newton, gain = new.solve(new.slopes), new.gain
         is_met = goal.is_met(newton / new.scale, gain, place, fall + gained, True)
         is_progress = (predicted > noise) | (gained > xp.maximum(0.01 * gain, 1e-16 * fall))
-        return Step(
-            place, state, gained, is_progress, is_met | state.is_noisy, self.cost, ratio > _POOR
-        )
+        is_settled = is_met | state.is_noisy
+        return Step(place, state, gained, is_progress, is_settled, self.cost, ratio > _POOR)
 
     def _keeps_effects(self, trial: Place, roots: Array, old: Array) -> Any:
         return True
@@ -211,30 +199,22 @@ class TrustRegion(abc.ABC):
         return place.value - trial.value
 
 
-def estimate_from(
-    local: Quadratic, roots: Array, found: Quadratic, error: float, **known: Any
-) -> Estimate:
-    """`found` has the true curvature along directions of any length, and `local` the method's."""
-    z = found._replace(steep=found.resolved).solve(found.slopes)
+def estimate_from(state: _State, found: Quadratic, error: float) -> Estimate:
+    """`found` has the true curvature along directions of any length, and the state the method's."""
+    found, local, free = found._replace(steep=found.resolved), state.local, state.local.free
     curvatures = xp.where(found.resolved, found.curvatures, 0.0)
-    lowest, top = xp.argmin(curvatures), xp.max(xp.abs(local.curvatures))
-    way = only(local.free, xp.where(curvatures[lowest] < 0, found.basis[:, lowest], 0.0))
-    is_strong = curvatures[lowest] < -(error**0.5) * top * matmul(way, way)
-    drift = only(local.free, matmul(found.basis, xp.where(found.resolved, 0.0, found.slopes)))
-    is_weak = xp.abs(local.curvatures) <= error**0.5 * top
+    lowest, least = xp.argmin(curvatures), error**0.5 * xp.max(xp.abs(local.curvatures))
+    way = only(free, xp.where(curvatures[lowest] < 0, found.basis[:, lowest], 0.0))
+    drift = only(free, matmul(found.basis, xp.where(found.resolved, 0.0, found.slopes)))
+    is_weak = (xp.abs(local.curvatures) <= least)[None, :] & (free is None or free[:, None])
     return Estimate(
-        step=z / local.scale,
-        gain=-0.5
-        * matmul(
-            xp.where(found.resolved, found.slopes, 0.0), -tree.divide(found.slopes, found.stiffness)
-        ),
+        step=found.solve(found.slopes) / local.scale,
+        gain=found.gain,
         drift=tree.normalize(drift)[0],
         downhill=way / local.scale,
-        is_saddle=is_strong,
-        roots=roots if local.free is None else xp.where(local.free, roots, xp.inf),
+        is_saddle=curvatures[lowest] < -least * matmul(way, way),
+        roots=state.roots if free is None else xp.where(free, state.roots, xp.inf),
         scale=local.scale,
-        weak=xp.where(
-            is_weak[None, :] & (local.free is None or local.free[:, None]), local.basis, 0.0
-        ),
-        **known,
+        weak=xp.where(is_weak, local.basis, 0.0),
+        is_final=state.is_noisy,
     )

@@ -17,13 +17,12 @@ from krylax._src.least_squares import sparse_jacobian
 from krylax._src.least_squares.jacobian import Jacobian
 from krylax._src.linalg import dense
 from krylax._src.linalg.pattern import Pattern
-from krylax._src.minimize import lost_digits, residual_unit, reuse
-from krylax._src.minimize.layout import FlatSpace, Layout, placed_like
+from krylax._src.model import lost_digits, residual_unit, reuse
+from krylax._src.model.layout import FlatSpace, Layout, placed_like
 from krylax._src.objectives import derivatives, keywords, parameters, products
 from krylax._src.objectives.box import Box
 from krylax._src.objectives.constraints import Constraints, Penalty
 from krylax._src.objectives.losses import LeastSquares
-from krylax._src.objectives.parameters import Trainable
 from krylax._src.objectives.problem import Problem
 from krylax._src.objectives.sums import Part
 
@@ -43,16 +42,16 @@ class Facts(NamedTuple):
     is_least_squares: bool
     is_regularized: bool
     is_swept: bool
+    is_tiny: bool
     pattern: Pattern | None  # that the user has given
     hessian: tuple[str, float]  # as in `Problem.cheapest_hessian`
 
     @classmethod
     def of(cls, problem: Problem) -> "Facts":
         counts = tuple(term.count for term in problem.terms)
-        rows = (
-            Jacobian(problem, problem.space.point).rows_at_once if problem.is_least_squares else 0
-        )
-        kinds = problem.is_least_squares, problem.is_regularized, problem.is_swept
+        rows = problem.is_least_squares and Jacobian(problem, problem.space.point).rows_at_once
+        is_tiny = problem.activations * problem.space.point.size < _TINY
+        kinds = problem.is_least_squares, problem.is_regularized, problem.is_swept, is_tiny
         numbers = problem.count, counts, problem.space.eps, problem.activations, rows
         return cls(*numbers, *kinds, sparse_jacobian.declared(problem), problem.cheapest_hessian())
 
@@ -77,25 +76,17 @@ class Model:
         factor: What multiplies the residuals, as in `residual_unit`.
     """
 
-    def __init__(
-        self,
-        loss: Callable,
-        params: PyTree,
-        trainable: Trainable,
-        kwargs: dict,
-        constraints: Any = None,
-    ):
+    def __init__(self, loss: Any, params: Any, trainable: Any, kwargs: dict, rules: Any = None):
         self.loss, self.layout = keywords.as_objective(loss), Layout(params, trainable)
         self.size, self._given = self.layout.size, self.layout.trained(params)
         self.given_loss, self.constraints, penalty = loss, None, None
-        if constraints is not None:
-            self.constraints = Constraints(constraints, parameters.as_start(params, trainable)[0])
+        if rules is not None:
+            self.constraints = Constraints(rules, parameters.as_start(params, trainable)[0])
             penalty = self.constraints.first_penalty() if self.constraints.size else None
         self._data, self._join = lazy.split((self.layout.frozen(params), kwargs))
         self.penalty: Penalty | None = penalty
-        self.is_traced = not all(
-            map(validation.known, (*self._given, *self._data, *(penalty or ()), jax.device_put(0)))
-        )
+        arguments = *self._given, *self._data, *(penalty or ())
+        self.is_traced = validation.is_tracing() or not all(map(validation.known, arguments))
         self._seen = None if self.is_traced else self._snapshot()
         self._kept, self._is_new = reuse.programs_for(self._seen), False
         self._programs = self._kept.fetch(self._seen and self._signature(), reuse.Recent)
@@ -142,14 +133,10 @@ class Model:
     @property
     def trained_entries(self) -> np.ndarray:
         """For each number among the parameters, whether it moves."""
-        pairs = zip(
-            jax.tree.leaves(self.layout.joined(self._given, self.frozen)),
-            self.layout.flags,
-            strict=True,
-        )
-        return np.concatenate(
-            [np.full(np.size(x), flag) for x, flag in pairs if parameters.is_counted(x)]
-        )
+        leaves = jax.tree.leaves(self.layout.joined(self._given, self.frozen))
+        pairs = zip(leaves, self.layout.flags, strict=True)
+        flags = [np.full(np.size(x), flag) for x, flag in pairs if parameters.is_counted(x)]
+        return np.concatenate(flags)
 
     def _pose(self, point: Array, data: list, factor: Any, penalty: Penalty | None) -> Problem:
         frozen, kwargs = self._join(data)
@@ -210,14 +197,9 @@ class Model:
             model = copy.copy(self)
             model._given, model._data, model._shared = given, data, {}
             model._set_start(bounds)
-            model.problem = problem = model._pose(
-                model.start, data, self.penalty and 1.0, self.penalty
-            )
-            model.facts, model.factor, model.pattern = (
-                Facts.of(problem),
-                problem.factor,
-                problem.pattern,
-            )
+            problem = model._pose(model.start, data, self.penalty and 1.0, self.penalty)
+            model.problem, model.facts = problem, Facts.of(problem)
+            model.factor, model.pattern = problem.factor, problem.pattern
             return function(model)
 
         self.is_traced = True
@@ -234,9 +216,8 @@ class Model:
         if value is not None and 1e-15 < value < 1e15:
             return False
         with arrays.on_host():
-            self.factor = float(
-                residual_unit.factor_for(self.compute(residual_unit.size, self.start), dtype)
-            )
+            size = self.compute(residual_unit.size, self.start)
+            self.factor = float(residual_unit.factor_for(size, dtype))
         return self.factor != 1
 
     @contextlib.contextmanager
@@ -273,10 +254,8 @@ class Model:
         other = copy.copy(self)
         other.penalty = penalty
         if self.is_traced and hasattr(self, "problem"):
-            other.problem, other._shared = (
-                self._pose(self.start, self._data, self.factor, penalty),
-                {},
-            )
+            other.problem = self._pose(self.start, self._data, self.factor, penalty)
+            other._shared = {}
         return other
 
     def call(self, function: Callable, *args: PyTree, name: Any = None) -> Any:
@@ -287,23 +266,16 @@ class Model:
             return self._shared[function](args)
         is_scaled = self.factor != 1
         factor = self.layout.dtype.type(self.factor) if is_scaled else None
-        given = (
-            self._data,
-            factor,
-            self.penalty and Penalty(*map(self.write, self.penalty)),
-            *args,
-        )
+        given = self._data, factor, self.penalty and Penalty(*map(self.write, self.penalty)), *args
 
         def run(data: list, factor: Any, penalty: Any, point: Array, *rest: PyTree) -> Any:
-            return function(
-                self._pose(point, data, 1.0 if factor is None else factor, penalty), point, *rest
-            )
+            problem = self._pose(point, data, 1.0 if factor is None else factor, penalty)
+            return function(problem, point, *rest)
 
         def compile() -> Callable:
             self._is_new = True
             with arrays.traced():
-                is_tiny = self.facts.activations * self.size < _TINY
-                return backend.compiled(jax.jit(run).lower(*given), is_tiny)
+                return backend.compiled(jax.jit(run).lower(*given), self.facts.is_tiny)
 
         return self._programs.fetch((name or function, is_scaled, self.pattern), compile)(*given)
 
@@ -321,14 +293,13 @@ class Model:
 
     def moved(self, point: Array, step: Array) -> Array:
         """`point + step` in the box, and rounded as the model will see it."""
-        return self.read(
-            self.write(point + step if self.box is None else self.box.moved(point, step))
-        )
+        there = point + step if self.box is None else self.box.moved(point, step)
+        return self.read(self.write(there))
 
     def value(self, point: Array) -> Array:
         self._probes += 1
-        is_tiny = self.facts.activations * self.size < _TINY
-        if self.cheap_value and not self.is_traced and (is_tiny or self._probes <= _FEW_PROBES):
+        is_spared = self.facts.is_tiny or self._probes <= _FEW_PROBES
+        if self.cheap_value and not self.is_traced and is_spared:
             return self.cheap_value(point)
         return self.compute(_value, point)
 

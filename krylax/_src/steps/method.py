@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from jax import Array
 
 from krylax._src.core import lazy, tree
 from krylax._src.core.arrays import xp
 from krylax._src.core.status import Counts
-from krylax._src.minimize.model import Model
+from krylax._src.model.model import Model
 
+LAST_DIGITS = 32  # times eps; a solve leaves an error of several eps in each parameter
 _RETREAT = 0.1  # of a step that ended on a bound where the slope is infinite
 # What the default end leaves of the parameters and of the loss: with a matrix, where digits are
 # cheap, and without one.
@@ -71,22 +73,23 @@ class Estimate(NamedTuple):
 
     step: Array  # Newton's, in the directions that the precision resolves
     gain: Array  # the fall that it promises
-    is_final: Array  # whether the method has itself shown that nothing is left
-    is_exact: Array  # whether each residual is rounding error
     drift: Array  # the unit direction, in `scale`, of any slope along the other directions
     downhill: Array  # the direction of the lowest curvature, if that is negative
     is_saddle: Array  # whether that curvature is strong
     roots: Array  # of the Hessian's diagonal; infinite for an entry that a bound holds
     scale: Array
     weak: Array | None  # orthonormal columns, in `scale`, along which there is next to no curvature
-    products: Array
-    is_convex: Any = False  # whether the curvature is known to hold well beyond the step
+    products: Any = 0
+    is_final: Any = np.False_  # whether the method has itself shown that nothing is left
+    is_exact: Any = np.False_  # whether each residual is rounding error
+    is_convex: Any = np.False_  # whether the curvature is known to hold well beyond the step
 
 
 class Method(Protocol):
     """Its places are opaque to the loop, but for their first three fields."""
 
-    is_fine: bool  # whether digits are cheap, as they are with a matrix
+    is_fine: bool  # whether digits are cheap, as they are with a dense matrix
+    has_matrix: bool  # in its places
     weak_columns: int  # those of `Estimate.weak`
     cost: Counts  # of one evaluation
 
@@ -115,6 +118,11 @@ def rounding(eps: float, place: Place, roots: Array) -> Array:
 def slack(eps: float, place: Place, roots: Array) -> Array:
     """The most by which rounding may raise a loss whose terms cancel."""
     return eps**0.5 * xp.abs(place.value) + (eps**0.5 * tree.norm(roots * place.point)) ** 2
+
+
+def reach(model: Model, point: Array) -> Array:
+    """Each entry's size, or the way that it has come if that is longer."""
+    return xp.maximum(xp.abs(point), xp.abs(point - model.start))
 
 
 def is_finite(place: Place) -> Array:

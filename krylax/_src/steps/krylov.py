@@ -1,7 +1,6 @@
 """What the true Hessian says of a point, from its products alone."""
 
 from collections.abc import Callable
-from typing import Any
 
 from jax import Array
 
@@ -10,9 +9,10 @@ from krylax._src.core.arrays import xp
 from krylax._src.core.status import Counts, Status
 from krylax._src.core.tree import Operator, matmul
 from krylax._src.linalg import cg, scaled, spectrum
-from krylax._src.minimize import method
-from krylax._src.minimize.method import Estimate, Place, only
-from krylax._src.minimize.model import Model
+from krylax._src.model.model import Model
+from krylax._src.objectives import products
+from krylax._src.steps import method
+from krylax._src.steps.method import Estimate, Place, only
 
 _SHARE = 8  # Each of the two solves may spend one product for this many passes of the run,
 _FEWEST, _MOST_FREE, _FREE_ENTRIES = 20, 300, 2**19  # or what takes next to no time.
@@ -57,15 +57,14 @@ def estimate(
     place: Place,
     counts: Counts,
     holds_idle: Array,
-    inverse_for: Callable[[Array, Any], Operator] | None = None,
+    inverse_for: Callable[..., Operator] | None = None,
 ) -> Estimate:
-    """`inverse_for(D, free)` gives something close to the inverse of D⁻¹HD⁻¹."""
+    """`inverse_for(D, free=free)` gives something close to the inverse of D⁻¹HD⁻¹."""
     free = method.free_entries(model, place.point, place.gradient, holds_idle)
     product = model.hessian(place.point)
-    scale, roots, spent = scaled.equilibrated(
-        lambda v: only(free, product(only(free, v))), place.point
-    )
-    inverse, slope = inverse_for and inverse_for(scale, free), only(free, place.gradient) / scale
+    scale, roots, spent = scaled.equilibrated(products.on_face(product, free), place.point)
+    inverse = inverse_for and inverse_for(scale, free=free)
+    slope = only(free, place.gradient) / scale
     # A residual below the gradient's own rounding would send CG along the redundant directions.
     noise = _ACCURACY * model.facts.eps * tree.norm(roots * place.point)
     solved, _ = cg.solve(
@@ -75,15 +74,13 @@ def estimate(
         rtol=xp.maximum(_ACCURACY**2, tree.divide(noise, tree.norm(slope))),
         preconditioner=inverse,
     )
-    is_flat, no = solved.status == Status.NEGATIVE_CURVATURE, xp.array(False)
+    is_flat = solved.status == Status.NEGATIVE_CURVATURE
     known = Estimate(
         step=solved.x / scale,
         gain=xp.where(solved.status == Status.NONFINITE, xp.nan, solved.decrease),
-        is_final=no,
-        is_exact=no,
         drift=xp.where(is_flat, tree.normalize(solved.direction)[0], 0 * slope),
         downhill=0 * slope,
-        is_saddle=no,
+        is_saddle=xp.array(False),
         roots=roots if free is None else xp.where(free, roots, xp.inf),
         scale=scale,
         weak=None,

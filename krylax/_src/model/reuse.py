@@ -25,40 +25,12 @@ import numpy as np
 _KEPT = 16  # losses, and as many programs for each
 _SMALL = 2**16  # bytes of a NumPy array, which a program may hold after its loss is gone
 # The functions of these depend only on their arguments and on what they close over.
-_LIBRARIES = frozenset(
-    [
-        "_abc",
-        "_functools",
-        "_operator",
-        "abc",
-        "builtins",
-        "chex",
-        "cmath",
-        "collections",
-        "copyreg",
-        "dataclasses",
-        "diffrax",
-        "enum",
-        "equinox",
-        "flax",
-        "functools",
-        "itertools",
-        "jax",
-        "jaxlib",
-        "krylax",
-        "lineax",
-        "math",
-        "ml_dtypes",
-        "numpy",
-        "operator",
-        "optax",
-        "optimistix",
-        "pandas",
-        "scipy",
-        "types",
-        "typing",
-    ]
-)
+_LIBRARIES = {
+    *("abc", "builtins", "cmath", "collections", "copyreg", "dataclasses", "enum", "functools"),
+    *("itertools", "math", "operator", "types", "typing", "_abc", "_functools", "_operator"),
+    *("chex", "diffrax", "equinox", "flax", "jax", "jaxlib", "krylax", "lineax", "ml_dtypes"),
+    *("numpy", "optax", "optimistix", "pandas", "scipy"),
+}
 # Except those that read a file, or a variable whose name the code does not show.
 _UNSEEN = re.compile(r"load(txt|mat)?|read_\w+|fromfile|genfromtxt|memmap")
 _UNSEEN_BUILTINS = frozenset(["open", "input", "eval", "exec", "globals", "__import__"])
@@ -101,18 +73,14 @@ class _Reader(pickle.Pickler):
         """The value, and each attribute of a module that any of its code names."""
         self.dump(value)
         seen: set[tuple[str, str]] = set()
-        while new := sorted(
-            {
-                (key, name)
-                for key, m in self._modules.items()
-                for name in self._names & vars(m).keys()
-            }
-            - seen
-        ):
+        while new := sorted(self._named() - seen):
             seen.update(new)
             if any(_UNSEEN.fullmatch(name) for _, name in new):
                 raise pickle.PicklingError("The loss may read a file.")
             self.dump([vars(self._modules[key])[name] for key, name in new])
+
+    def _named(self) -> set[tuple[str, str]]:
+        return {(key, x) for key, m in self._modules.items() for x in self._names & vars(m).keys()}
 
     def _address(self, value: Any) -> int:
         self.pinned.append(value)
@@ -203,17 +171,12 @@ def refresh(value: Any) -> None:
     reader = _Reader()
     with contextlib.suppress(Exception):
         reader.read(value)
-    wide = [
-        x
-        for x in reader.arrays
-        if x.dtype.kind in "fiuc" and jax.dtypes.canonicalize_dtype(x.dtype) != x.dtype
-    ]
+    numbers = [x for x in reader.arrays if x.dtype.kind in "fiuc"]
+    wide = [x for x in numbers if jax.dtypes.canonicalize_dtype(x.dtype) != x.dtype]
     for remedy in (lambda: None, jax.clear_caches, None):
+        pairs = ((x, jax.device_put(x)) for x in wide)
         with np.errstate(all="ignore"):
-            if all(
-                np.array_equal(seen := jax.device_put(x), x.astype(seen.dtype), equal_nan=True)
-                for x in wide
-            ):
+            if all(np.array_equal(seen, x.astype(seen.dtype), True) for x, seen in pairs):
                 return
         if remedy is None:
             raise ValueError(

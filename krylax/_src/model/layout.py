@@ -53,9 +53,8 @@ class Layout:
     def flatten(self, leaves: list) -> Array:
         """From the trained leaves, or from what broadcasts to them."""
         leaves = [xp.asarray(x, dtype) for x, dtype in zip(leaves, self.dtypes, strict=True)]
-        parts = zip(
-            leaves if mode.is_host else sharding.replicated(leaves), self.shapes, strict=True
-        )
+        leaves = leaves if mode.is_host else sharding.replicated(leaves)
+        parts = zip(leaves, self.shapes, strict=True)
         flat = [(x if x.shape == s else xp.broadcast_to(x, s)).ravel() for x, s in parts]
         return xp.concatenate(flat, dtype=float if mode.is_host else self.dtype)
 
@@ -93,9 +92,7 @@ class FlatSpace(ParameterSpace):
 def placed_like(leaves: list, given: list) -> list:
     """As JAX arrays, each where the user had put the leaf that it replaces."""
     if not all(map(validation.known, leaves)):
-        return [
-            sharding.like(x, y) if isinstance(y, Array) else x
-            for x, y in zip(leaves, given, strict=True)
-        ]
+        pairs = zip(leaves, given, strict=True)
+        return [sharding.like(x, y) if isinstance(y, Array) else x for x, y in pairs]
     places = [y.sharding if getattr(y, "committed", False) else None for y in given]
     return jax.device_put(leaves, places)

@@ -1,5 +1,6 @@
 """The trust region's model from a Jacobian that is held whole."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,15 +12,14 @@ from krylax._src.core.status import Counts, counted
 from krylax._src.core.tree import matmul
 from krylax._src.least_squares.jacobian import Jacobian
 from krylax._src.linalg import dense, scaled, spectrum
-from krylax._src.minimize import krylov, quadratic
-from krylax._src.minimize.method import Estimate, Place, only
-from krylax._src.minimize.model import Model
-from krylax._src.minimize.quadratic import Quadratic
-from krylax._src.minimize.trust_region import TrustRegion, estimate_from
+from krylax._src.model.model import Model
 from krylax._src.objectives.problem import Problem
+from krylax._src.steps import krylov, quadratic
+from krylax._src.steps.method import LAST_DIGITS, Estimate, Place, only
+from krylax._src.steps.quadratic import Quadratic
+from krylax._src.steps.trust_region import TrustRegion, estimate_from
 
 _POWERS = 5
-_LAST_DIGITS = 32  # times eps; a solve leaves an error of several eps in each parameter
 _KEEP = 0.1  # of each parameter's effect, in a bold step
 
 
@@ -28,18 +28,15 @@ def linearized(problem: Problem, point: Array) -> tuple[Array, Array]:
     return jacobian.residuals(point), jacobian.whole()
 
 
-def _rest(problem: Problem, point: Array, weights: Array, units: Array) -> Array:
+def _weighted_hessian(problem: Problem, point: Array, weights: Array, units: Array) -> Array:
     """Σ wᵢ ∇²rᵢ, with its columns in these units."""
 
     def weighted(x: Array) -> Array:
         return matmul(weights, Jacobian(problem, x).residuals(x))
 
     product = problem.terms[0].modes.hessian(weighted, point)
-    return dense.images(
-        lambda v: product(jnp.where(units == 0, 0, v * units)),
-        point,
-        problem.space.products_at_once,
-    ).T
+    at_once = problem.space.products_at_once
+    return dense.images(lambda v: product(jnp.where(units == 0, 0, v * units)), point, at_once).T
 
 
 class GaussNewton(TrustRegion):
@@ -67,13 +64,9 @@ class GaussNewton(TrustRegion):
         return quadratic.of_jacobian(place, scale, free, self.eps)
 
     def _keeps_effects(self, trial: Place, roots: Array, old: Array) -> Any:
-        kept = xp.all(roots >= _KEEP * old)
         box = self.model.box
-        return (
-            kept
-            if box is None
-            else kept | xp.any((trial.point <= box.lower) | (trial.point >= box.upper))
-        )
+        is_stopped = box is not None and xp.any((trial.point <= box[0]) | (trial.point >= box[1]))
+        return xp.all(roots >= _KEEP * old) | is_stopped
 
     def _pull(self, place: Place, local: Quadratic) -> Array:
         return matmul(local.leftover, place.matrix)
@@ -81,23 +74,20 @@ class GaussNewton(TrustRegion):
     def _fall(self, place: Place, trial: Place) -> Array:
         return 0.5 * matmul(place.residuals - trial.residuals, place.residuals + trial.residuals)
 
-    def _errors(
-        self, place: Place, trial: Place, local: Quadratic, z: Array
-    ) -> tuple[Array, Array, Array]:
+    def _errors(self, place: Place, trial: Place, local: Quadratic, z: Array) -> tuple:
         move, change = trial.point - place.point, trial.matrix - place.matrix
         missed = trial.residuals - place.residuals - matmul(place.matrix, move)
-        ignored = local.along(
-            matmul(place.residuals + matmul(place.matrix, z / local.scale), change)
-        )
+        expected = place.residuals + matmul(place.matrix, z / local.scale)
+        ignored = local.along(matmul(expected, change))
         explained = matmul(matmul(change, move), local.images) + ignored
         return matmul(missed, local.images), ignored, explained
 
-    def rest(self, place: Place, local: Quadratic) -> Array:
+    def _rest(self, place: Place, local: Quadratic) -> Array:
         """The residuals' own curvature, along the basis.
 
         It is weighted by the residuals on the valley's floor. Just off it, a valley looks stiff.
         """
-        model, lengths = self.model, local.slopes / local.stiffness
+        model, point, lengths = self.model, place.point, local.slopes / local.stiffness
         is_near = xp.abs(lengths) <= self.eps**0.5 * tree.norm(local.scale * place.point)
         floor = place.residuals - matmul(local.images, xp.where(is_near, lengths, 0.0))
         weights, size = tree.normalize(floor)
@@ -105,13 +95,11 @@ class GaussNewton(TrustRegion):
         units = only(local.free, unit / local.scale)
 
         def by_differences() -> Array:
-            product = model.differences(
-                lambda x: matmul(weights, self.evaluate(x).matrix), place.point
-            )
-            return dense.images(lambda v: product(v * units), place.point, 1).T
+            product = model.differences(lambda x: matmul(weights, self.evaluate(x).matrix), point)
+            return dense.images(lambda v: product(v * units), point, 1).T
 
         if model.facts.hessian[0] == "hessian":
-            matrix = model.compute(_rest, place.point, weights, units)
+            matrix = model.compute(_weighted_hessian, point, weights, units)
             matrix = lazy.when(~tree.all_finite(matrix), by_differences, matrix)
         else:
             matrix = by_differences()
@@ -135,10 +123,8 @@ class GaussNewton(TrustRegion):
             stride = span / tree.norm(way)
             point = self.model.moved(place.point, local.basis @ (stride * unit * way) / local.scale)
             taken = (point - place.point) * local.scale @ local.basis * local.stiffness * unit
-            if (
-                not tree.norm(taken - stride * way) < 0.3 * span
-            ):  # Rounding or a bound is in the way.
-                break
+            if not tree.norm(taken - stride * way) < 0.3 * span:
+                break  # Rounding or a bound is in the way.
             change = place.residuals @ (self.evaluate(point).matrix - place.matrix)
             way = unit * local.along(change) / stride
             if tree.norm(way) < 0.01 / len(way) ** 0.5:
@@ -146,51 +132,17 @@ class GaussNewton(TrustRegion):
         return 0
 
     def estimate(self, place: Place, state: Any, counts: Counts, holds_idle: Array) -> Estimate:
-        local, roots, is_final, size = state.local, state.roots, state.is_noisy, len(place.point)
-        scale = local.scale
-        digits = _LAST_DIGITS * self.eps * matmul(xp.abs(place.matrix), xp.abs(place.point))
+        local, size = state.local, len(place.point)
+        digits = LAST_DIGITS * self.eps * matmul(xp.abs(place.matrix), xp.abs(place.point))
         is_exact = xp.all(xp.abs(place.residuals) <= digits)
-        if mode.is_host and (is_exact or (count := self._shows_linearity(place, local))):
-            spent = xp.int32(0 if is_exact else count * self.cost.products)
-            return estimate_from(
-                local,
-                roots,
-                local,
-                self.eps,
-                is_final=is_final,
-                is_exact=is_exact,
-                products=spent,
-                is_convex=xp.array(True),
-            )
-        if local.basis.shape != (size, size):
-            found = estimate_from(
-                local,
-                roots,
-                local,
-                self.eps,
-                is_final=is_final,
-                is_exact=is_exact,
-                products=xp.int32(0),
-            )
-            return lazy.when(
-                ~is_exact, lambda: krylov.with_lowest(self.model, place, found, counts), found
-            )
-        squares, blank = xp.where(local.resolved, local.curvatures, 0.0), 0 * local.basis
-        rest = lazy.when(~is_exact, lambda: self.rest(place, local), blank)
-        # Along J's singular vectors the sum is graded, so scaling it keeps its small eigenvalues.
+        count = self._shows_linearity(place, local) if mode.is_host and not is_exact else 0
+        if count or mode.is_host and is_exact or local.basis.shape != (size, size):
+            known = {"is_exact": is_exact, "is_convex": xp.array(count > 0)}
+            found = estimate_from(state, local, self.eps)
+            found = found._replace(products=xp.int32(count * self.cost.products), **known)
+            lowest = functools.partial(krylov.with_lowest, self.model, place, found, counts)
+            return lazy.when(~is_exact & ~found.is_convex, lowest, found)
+        rest = lazy.when(~is_exact, lambda: self._rest(place, local), 0 * local.basis)
         error = xp.where(is_exact, self.eps, self.model.hessian_error)
-        least = spectrum.resolution(error, size)
-        doubt = xp.maximum(
-            xp.max(xp.abs(rest)), xp.where(xp.any(rest != 0), self.eps * xp.max(squares), 0.0)
-        )
-        is_clear = squares > least * doubt
-        grades = dense.usable_scale(
-            xp.sqrt(xp.where(is_clear, squares + xp.abs(xp.diagonal(rest)), doubt))
-        )
-        values, turn = dense.eigh(dense.rescaled(xp.diag(squares) + rest, grades))
-        resolved, turn = xp.abs(values) > least, turn / grades[:, None]
-        slopes = xp.where(resolved, matmul(local.slopes, turn), 0.0)
-        numbers = values, slopes, resolved, resolved, xp.maximum(xp.abs(values), least)
-        true = Quadratic(scale, local.free, matmul(local.basis, turn), *numbers)
-        known = {"is_exact": is_exact, "products": xp.int32(xp.where(is_exact, 0, size))}
-        return estimate_from(local, roots, true, self.eps, is_final=is_final, **known)
+        found = estimate_from(state, quadratic.with_rest(local, rest, self.eps, error), self.eps)
+        return found._replace(is_exact=is_exact, products=xp.where(is_exact, 0, size))

@@ -13,7 +13,7 @@ import pytest
 
 import krylax
 from krylax._src import backend
-from krylax._src.minimize.quasi_newton import QuasiNewton
+from krylax._src.steps.quasi_newton import QuasiNewton
 from tests.helpers import assert_close
 
 pytestmark = pytest.mark.core

@@ -13,7 +13,7 @@ from krylax._src.core.tree import PyTree
 from krylax._src.least_squares import sparse_jacobian
 from krylax._src.least_squares.sparse import probing
 from krylax._src.linalg.pattern import Pattern
-from krylax._src.minimize.model import Model
+from krylax._src.model.model import Model
 from krylax._src.objectives import keywords
 from krylax._src.objectives.losses import LeastSquares
 from krylax._src.objectives.parameters import Trainable
@@ -60,12 +60,10 @@ def look_for(model: Model, only_here: bool = False) -> Pattern | None:
     if not facts.is_least_squares or facts.is_swept or model.size <= FEWEST:
         return facts.pattern
     if (penalty := model.penalty) is not None:  # An inequality's row is empty while it holds.
-        model = model.with_penalty(
-            penalty._replace(lower=0 * penalty.weights, upper=0 * penalty.weights)
-        )
-    found = _find(
-        model, min(probing.MOST_IN_ROW, model.size // _DENSE_SHARE), 0 if only_here else _NUDGE
-    )
+        zero = 0 * penalty.weights
+        model = model.with_penalty(penalty._replace(lower=zero, upper=zero))
+    most = min(probing.MOST_IN_ROW, model.size // _DENSE_SHARE)
+    found = _find(model, most, 0 if only_here else _NUDGE)
     return None if found is None or not found.nnz else Pattern(found)
 
 
@@ -101,9 +99,8 @@ def sparsity(
         batches, found = kwargs.pop("batch", None) or {}, {}
         for name, term in objective.terms.items():
             own = {key: value for key, value in kwargs.items() if keywords.takes(term, key)}
-            found[name] = sparsity(
-                term, params, trainable=trainable, batch=batches.get(name), **own
-            )
+            own["batch"] = batches.get(name)
+            found[name] = sparsity(term, params, trainable=trainable, **own)
         return found
     if not isinstance(objective, LeastSquares):
         raise TypeError(
