@@ -147,14 +147,14 @@ def whitened_descent(
     Each layer W, at step t, moves by
 
         U                                            the direction of `scale_by_whitening`
-        s = min(v̄, 3v),  v = min(w₀, ¼) √(w / w₀)    its unit
-        η = 0.028 c min(t / 100, 1) / √(1 + t / 300)  the floor
-        r ← clip(r (1 + 2 (ρ - 1 + ℓ)), η, 0.08 ℓκ)   its rate
+        s = min(v̄, 5v),  v = min(w₀, ¼) √(w / w₀)    its unit
+        η = 0.04 c min(t / 100, 1) / √(1 + t / 100)  the floor
+        r ← clip(r (ρ + ℓ), η, 0.09 ℓκ)              its rate
         W ← W - `learning_rate` (r s U / κ + η `weight_decay` W)
 
     After the warm-up, a step at a constant `learning_rate` counts as 16 in t.
     w is the root mean square of W, w₀ was its first, and v̄ is a geometric mean over all weights.
-    A vector has 0.3 of that unit. c is (64 / width)^0.4, for the width of a typical layer. ρ, from
+    A vector has 0.3 of that unit. c is (64 / width)^0.45, for the width of a typical layer. ρ, from
     -1 to 1, is the slope of the new gradient along the layer's last step, over that of the old
     one. ℓ is the peak of `learning_rate`, so that the feedback cannot undo it. κ is one unless U
     lies in a few rows, as in an embedding. The ceiling is also multiplied by (w / s)^(ρ²), so

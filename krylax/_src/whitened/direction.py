@@ -20,7 +20,6 @@ _CLIP = 2.0  # times a layer's usual gradient
 _SIZE_SPEED = 0.05  # at which the usual gradient follows the new ones
 SETTLING = 8  # first steps, in which estimates are replaced rather than averaged
 _REFRESH_EVERY = 16  # steps, once the run has matured
-_MEMORY = 0.9  # of a covariance, a sample
 _YOUTH = 16  # first steps, in which every gradient is accumulated
 _SHORT, _LONGEST = 64, 1024  # a side that always gets a full factor, and the longest that can
 _RANKS = (8, 16)  # the fewest and most strong directions worth tracking on a long side
@@ -101,7 +100,7 @@ def _learned(stacks: Stacks, old: list, sample: list, age: Array, is_finite: Arr
     """The factors. They change fast at first, and are renewed more often."""
     # Half of the steps, but with no period, in which a layer that is seldom awake could hide.
     is_due = is_finite & ((age < _YOUTH) | (jax.lax.population_count(age) % 2 == 0))
-    seen = lazy.when(is_due, lambda: kronecker.accumulate(stacks, old, sample, _MEMORY), old)
+    seen = lazy.when(is_due, lambda: kronecker.accumulate(stacks, old, sample), old)
     # A quarter of the largest power of two that the age has reached.
     period = jnp.minimum(2 ** (29 - jax.lax.clz(age | _YOUTH)), _REFRESH_EVERY)
     is_due = is_finite & ((age % period == 0) | (age < period))
@@ -167,8 +166,8 @@ def scale_by_whitening(
     For each weight matrix with gradient G, clipped at twice its usual size:
 
         M ← βM + G,   β = min(`momentum`, 1 - 1 / (5 + t / 10)) at step t
-        L ← 0.9 L + (GB)(GB)ᵀ,   R ← 0.9 R + (AG)ᵀ(AG)      at half of the steps
-        A = L^(-1/2),           B = R^(-1/2)              at every 16th
+        L ← 0.95 L + (GB)(GB)ᵀ,   R ← 0.95 R + (AG)ᵀ(AG)    at half of the steps
+        A = L^(-1/2),             B = R^(-1/2)              at every 16th
         U = N(A (G + βM) B), zero where G is, and scaled to a root mean square of one
 
     N is one Newton-Schulz step towards the polar factor, if both A and B are full matrices.

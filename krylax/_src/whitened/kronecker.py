@@ -70,9 +70,7 @@ def _half(side: sides.Side | None, x: Array, transposed: bool) -> Array:
     return x if side is None else side.whiten(x, transposed)
 
 
-def accumulate(
-    stacks: Stacks, factors: list[Pair], sample: list[Array], memory: float = 0.95
-) -> list[Pair]:
+def accumulate(stacks: Stacks, factors: list[Pair], sample: list[Array]) -> list[Pair]:
     """Adds a sample, of moderate size, to the covariances of the layers in which it is not zero."""
 
     def learn(own: tuple, others: tuple, transposed: bool) -> list:
@@ -85,7 +83,7 @@ def accumulate(
         is_lost = sizes < jnp.finfo(sizes.dtype).tiny / tree.eps(sizes)  # 1 / sizes could overflow.
         weights = stacks.by_stack(tree.divide(1.0, jnp.where(is_lost, 0, sizes)))
         return [
-            side and side.accumulate(half, transposed, weight, memory)
+            side and side.accumulate(half, transposed, weight)
             for side, half, weight in zip(own, halves, weights, strict=True)
         ]
 

@@ -10,10 +10,9 @@ from krylax._src.core import tree
 from krylax._src.whitened.direction import Direction
 from krylax._src.whitened.matrices import Stacks
 
-FLOOR, _CEILING = 0.028, 0.08  # of a layer's unit, in a step
-WARM_UP, HORIZON, HASTE = 100, 300, 16  # steps, and what one counts for while nothing else decays
-_WIDTH, _NARROWING = 64, 0.4  # the width that FLOOR is for, and the power for other widths
-_SPEED = 2  # of a rate's change; a layer that undershoots reaches its ceiling within ten steps
+FLOOR, _CEILING = 0.04, 0.09  # of a layer's unit, in a step
+WARM_UP, HORIZON, HASTE = 100, 100, 16  # steps, and what one counts for while nothing else decays
+_WIDTH, _NARROWING = 64, 0.45  # the width that FLOOR is for, and the power for other widths
 _DEEP = 0.25  # a `learning_rate` below which a decay counts as a brake
 _SAMPLED, _LEAST_SAMPLED = 4, 8  # One line in four of the last step is kept, but at least eight.
 
@@ -58,7 +57,7 @@ def floor(stacks: Stacks, t: Array) -> Array:
 def followed(
     stacks: Stacks, old: Feedback, way: Direction, slope: Array, schedule: Array, *limits: Array
 ) -> Feedback:
-    """r ← clip(r (1 + 2 (ρ - 1 + ℓ)), η, 0.08 ℓ κ reach^(ρ²)), for the limits η, κ and reach.
+    """r ← clip(r (ρ + ℓ), η, 0.09 ℓ κ reach^(ρ²)), for the limits η, κ and reach.
 
     A step cut to a share ℓ agrees by ρ = 1 - ℓ where the whole one would not at all, so the rule
     cannot undo `learning_rate`. ℓ is its peak so far, unless it has fallen deep.
@@ -67,7 +66,7 @@ def followed(
     agreements = jnp.clip(tree.divide(slope, jnp.abs(old.own_slopes)), -1, 1)
     peaks = jnp.maximum(old.peaks, schedule)
     share = jnp.minimum(jnp.minimum(peaks, 1), (schedule / _DEEP) ** 2)
-    rates = old.rates * (1 + _SPEED * (agreements - 1 + share))
+    rates = old.rates * (agreements + share)
     # A layer that is far too small for its task has steady gradients, and must grow fast.
     most = _CEILING * share * concentration * reach ** (jnp.maximum(agreements, 0) ** 2)
     rates, sample = jnp.maximum(jnp.minimum(rates, most), least), list(map(_sampled, way.whitened))

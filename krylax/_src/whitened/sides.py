@@ -2,7 +2,7 @@
 
 Every array has a leading axis for the layers of a stack. The methods take matrices whose rows
 belong to this side or, with `transposed`, whose columns do. `accumulate` also takes a weight for
-each layer's squares, which leaves the layer alone if it is zero, and the share of the old to keep.
+each layer's squares, which leaves the layer alone if it is zero.
 """
 
 import functools
@@ -20,6 +20,7 @@ from krylax._src.whitened import newton_schulz
 from krylax._src.whitened.newton_schulz import product as _product
 
 _RIDGE, _DIAGONAL_RIDGE = 3e-4, 3e-3  # of the mean eigenvalue
+_MEMORY = 0.95  # of a covariance, a sample
 _SKETCH_MEMORY = 0.5  # a refresh
 _SKETCH_RIDGE = 0.02  # of the mean eigenvalue; it bounds the gains where the sketch holds all
 # A diagonal or a sketch is a coarse estimate. Its full root of 0.5 would blow up rare inputs.
@@ -32,9 +33,9 @@ def _scaled(x: Array, factors: Array, transposed: bool) -> Array:
 
 
 @jax.jit
-def _averaged(old: Array, new: Array, weights: Array, memory: float) -> Array:
+def _averaged(old: Array, new: Array, weights: Array) -> Array:
     weights = jax.lax.broadcast_in_dim(weights, new.shape, (0,))
-    return jnp.where(weights == 0, old, memory * old + weights * new)
+    return jnp.where(weights == 0, old, _MEMORY * old + weights * new)
 
 
 def _seen(squares: Array) -> Array:
@@ -55,9 +56,9 @@ class Full(NamedTuple):
     def whiten(self, x: Array, transposed: bool) -> Array:
         return _product("ij,jk", x, self.root) if transposed else _product("ij,jk", self.root, x)
 
-    def accumulate(self, x: Array, transposed: bool, weights: Array, memory: float) -> "Full":
+    def accumulate(self, x: Array, transposed: bool, weights: Array) -> "Full":
         gram = _product("ji,jk" if transposed else "ij,kj", x, x)
-        return self._replace(covariance=_averaged(self.covariance, gram, weights, memory))
+        return self._replace(covariance=_averaged(self.covariance, gram, weights))
 
 
 class Diagonal(NamedTuple):
@@ -70,9 +71,9 @@ class Diagonal(NamedTuple):
     def whiten(self, x: Array, transposed: bool) -> Array:
         return _scaled(x, self.root, transposed)
 
-    def accumulate(self, x: Array, transposed: bool, weights: Array, memory: float) -> "Diagonal":
+    def accumulate(self, x: Array, transposed: bool, weights: Array) -> "Diagonal":
         squares = (x * x).sum(1 if transposed else 2)
-        return Diagonal(_averaged(self.squares, squares, weights, memory))
+        return Diagonal(_averaged(self.squares, squares, weights))
 
 
 class Long(NamedTuple):
@@ -92,8 +93,8 @@ class Long(NamedTuple):
             return _scaled(x, root, True) + _product("ij,jk", _product("ij,kj", x, inner), outer)
         return _scaled(x, root, False) + _product("ji,jk", outer, _product("ij,jk", inner, x))
 
-    def accumulate(self, x: Array, transposed: bool, weights: Array, memory: float) -> "Long":
-        diagonal = self.diagonal.accumulate(x, transposed, weights, memory)
+    def accumulate(self, x: Array, transposed: bool, weights: Array) -> "Long":
+        diagonal = self.diagonal.accumulate(x, transposed, weights)
         # The vectors act between the two halves of the diagonal, so they are learned there.
         x = _scaled(x, jnp.sqrt(diagonal.root), transposed)
         there, back = ("ij,kj", "ij,jk") if transposed else ("ij,jk", "ij,kj")

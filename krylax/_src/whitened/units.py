@@ -14,7 +14,7 @@ _LEAST = 0.35  # over the shorter side, so that a layer can leave zero; more wou
 _THINNEST = 16  # the least that counts as that side; a bias would otherwise outweigh its matrix
 _LARGEST = 0.25  # A first size beyond this is an offset, a mask or a physical unit.
 _MASK, _HUGE = 100, 1e12  # beyond which an entry is a mask: without a gradient, and with one
-_POOLING = 3  # the most by which a layer's unit exceeds its own size, as a factor
+_POOLING = 5  # the most by which a layer's unit exceeds its own size, as a factor
 _VECTORS = 0.3  # of that unit, for a bias or the scale of a norm
 
 
@@ -24,7 +24,7 @@ class Sizes(NamedTuple):
 
 
 def units(stacks: Stacks, old: Sizes, weights: list, gradient: list) -> tuple[Array, Array, Sizes]:
-    """s = min(v̄, 3 v) for v = min(w₀, ¼) √(w / w₀), the reach w / s, and the sizes w.
+    """s = min(v̄, 5 v) for v = min(w₀, ¼) √(w / w₀), the reach w / s, and the sizes w.
 
     Long steps in proportion to weights that have grown would compound their own noise, so growth
     counts by its root. How a layer is initialized says little of how far it should move, so all
