@@ -15,6 +15,7 @@ class Method(NamedTuple):
     optimizer: optax.GradientTransformation
     batch_size: int | krylax.BatchSizeController
     cycles: int | None = 1  # that an example costs; None counts the step's products
+    with_loss: bool = True
 
 
 class Task(NamedTuple):
@@ -26,7 +27,8 @@ class Task(NamedTuple):
 
 def run(task: Task, method: Method, keys: Array, cycles: np.ndarray, label: str) -> training.Sweep:
     """The carry is `((params, state), the controller's state)`."""
-    learn, size = training.make_step(task.loss, method.optimizer), method.batch_size
+    learn = training.make_step(task.loss, method.optimizer, method.with_loss)
+    size = method.batch_size
 
     def start(key: Array) -> tuple:
         control = () if isinstance(size, int) else size.init()

@@ -33,9 +33,9 @@ def trained(method: online.Method, keys: Array, cycles: np.ndarray, label: str) 
 
 
 def untuned(steps: int) -> online.Method:
-    return online.Method(
-        krylax.whitened_descent(optax.linear_schedule(1.0, 0.0, steps)), BATCH_SIZE
-    )
+    """Like Adam it sees only the gradients, as in the README's loop."""
+    optimizer = krylax.whitened_descent(optax.linear_schedule(1.0, 0.0, steps))
+    return online.Method(optimizer, BATCH_SIZE, with_loss=False)
 
 
 def tuned_adam(keys: Array, cycles: np.ndarray, sizes: list[int]) -> tuple[str, training.Sweep]:

@@ -256,4 +256,6 @@ def test_the_pose_graph_ends_at_ceress_loss(run, data_dir, tmp_path):
 @pytest.mark.slow
 def test_whole_calls_end_where_their_peers_do(run):
     rows = first_table(run("benchmark --rows whole-calls --jobs ratings report shares-10 --runs 1"))
-    assert len(rows) == 6 and all(abs(row["krylax's excess"]) < 1e-4 for row in rows)
+    excess = {row["peer"]: abs(row["krylax's excess"]) for row in rows}
+    assert excess.pop("iminuit") < 0.01  # Its errors are from the Hessian, and not from JᵀJ.
+    assert len(excess) == 5 and max(excess.values()) < 1e-4

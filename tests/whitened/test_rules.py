@@ -202,7 +202,7 @@ def test_the_rate_rises_again_when_the_task_changes_late():
 
 def test_pure_noise_meets_only_the_slow_start():
     _, info, sizes = run(noise=1e3)
-    assert info.rate[9] == pytest.approx(0.1 * info.rate[99], rel=0.2)
+    assert info.rate[9] == pytest.approx(0.1 * (150 / 60) ** 0.5 * info.rate[99], rel=0.01)
     assert sizes["table"][9] < 0.3 * sizes["table"][99]
     assert info.rate[-1] < 0.8 * info.rate[99]
 
@@ -210,6 +210,15 @@ def test_pure_noise_meets_only_the_slow_start():
 def test_steady_gradients_let_a_layer_grow_ten_thousandfold():
     points = run(target={"square": 2000}, noise=0)[0]["square"]
     assert_close(points[-1], np.full((12, 12), 2000), 0.1)
+
+
+@pytest.mark.parametrize(("name", "least", "most"), [("vector", 0, 17), ("table", 20, 25)])
+def test_an_overshoot_cuts_the_momentum_of_all_but_a_table(name, least, most):
+    """Left alone, a sum turns round log 2 / (1 - β) = 23 steps after its terms do."""
+    pull, optimizer = normal(1, *SHAPES[name]), krylax.whitened_descent()
+    states = descend(optimizer, lambda _, t: jnp.where(t < 350, pull, -pull), START[name], STEPS)[1]
+    along = (states.memory.whitening.running_sum * pull).reshape(STEPS, -1).sum(1)
+    assert least < np.argmax(along < 0) - 350 < most
 
 
 def test_the_few_rows_that_a_batch_touches_do_not_take_the_whole_tables_step():
@@ -225,7 +234,8 @@ def test_layers_share_a_unit_unless_it_would_swamp_one():
         return sizes["square"][0] / sizes["table"][0]
 
     assert ratio(0.1) == pytest.approx(ratio(30), rel=0.1)
-    assert ratio(0.03) < 0.6 * ratio(0.1)
+    least, typical = 0.35 / 16, 0.2 ** (3230 / 3374) * (0.35 / 16) ** (144 / 3374)
+    assert ratio(0.001) == pytest.approx(5 * least / typical * ratio(0.1), rel=0.05)
 
 
 def test_a_gradient_that_collapses_through_every_size_leaves_the_state_finite():

@@ -71,7 +71,9 @@ def age_at_the_same_floor(age: Array) -> Array:
     """Format 2's floor rose for 300 steps and then fell fast. A resumed run must not leap."""
     t = jnp.asarray(age, jnp.float32)
     share = 0.06 * jnp.minimum(t / 300, (1 + jnp.maximum(t - 300, 0) / 8) ** -0.5) / rates.FLOOR
-    rising = rates.WARM_UP * jnp.minimum(share, 1)
+    # The rising floor, solved for its age.
+    half = 0.5 * (rates.WARM_UP * share) ** 2 / rates.HORIZON
+    rising = jnp.minimum(half + jnp.hypot(half, rates.WARM_UP * share), rates.WARM_UP)
     falling = jnp.clip(rates.HORIZON * (share**-2 - 1), rates.WARM_UP, 2**30)
     return jnp.ceil(jnp.where(t < 300, rising, falling)).astype(jnp.int32)
 

@@ -25,10 +25,9 @@ class Cap(NamedTuple):
     def held(self, rates: Array) -> Array:
         return jnp.where(self.most < NO_CAP, jnp.minimum(rates, self.most), rates)
 
-
-def fallen(old: Cap, fall: Array) -> Cap:
-    recent = jnp.maximum(old.recent_fall + fall, 0)
-    return old._replace(recent_fall=recent, fall=jnp.maximum(old.fall, recent))
+    def fallen(self, fall: Array) -> "Cap":
+        recent = jnp.maximum(self.recent_fall + fall, 0)
+        return self._replace(recent_fall=recent, fall=jnp.maximum(self.fall, recent))
 
 
 def measured(old: Cap, slope: Array, curvature: Array, is_settling: Array) -> Cap:

@@ -61,7 +61,12 @@ def _planned(views: list[View], old: DescentMemory, point: PyTree, *given: Any) 
     slopes = rates.slopes(stacks, way.gradient, old.feedback.last_direction)
     capped = old.feedback._replace(rates=old.cap.held(old.feedback.rates))
     feedback = rates.followed(stacks, capped, way, slopes, schedule, floor, kappa, reach)
-    cap = caps.fallen(old.cap, jnp.sum(old.lengths * seen.usual * slopes))
+    # A layer that has overshot would coast on. A table needs its memory, as each row sees little.
+    is_table = np.repeat([pair.is_table for pair in seen.pairs], stacks.depths)
+    cuts = way.awake & ~is_table & (feedback.rates < capped.rates)
+    kept = jnp.sqrt(jnp.where(cuts, tree.divide(feedback.rates, capped.rates), 1))
+    seen = seen._replace(running_sum=tree.multiply(stacks.by_leaf(kept), seen.running_sum))
+    cap = old.cap.fallen(jnp.sum(old.lengths * seen.usual * slopes))
 
     new = tree.select(way.is_finite, (sizes, feedback, cap), (old.sizes, old.feedback, old.cap))
     memory = old._replace(steps=steps, whitening=seen, sizes=new[0], feedback=new[1], cap=new[2])
@@ -135,7 +140,7 @@ def whitened_descent(
     *,
     weight_decay: ArrayLike = 0.0,
     mask: Any = None,
-    momentum: ArrayLike = 0.96,
+    momentum: ArrayLike = 0.97,
     value_fn: Callable | None = None,
     curvature: str | None = None,
     trainable: Trainable = None,
@@ -148,13 +153,13 @@ def whitened_descent(
 
         U                                            the direction of `scale_by_whitening`
         s = min(v̄, 5v),  v = min(w₀, ¼) √(w / w₀)    its unit
-        η = 0.04 c min(t / 100, 1) / √(1 + t / 100)  the floor
+        η = 0.05 c min(t / 100, 1) / √(1 + t / 50)   the floor
         r ← clip(r (ρ + ℓ), η, 0.09 ℓκ)              its rate
         W ← W - `learning_rate` (r s U / κ + η `weight_decay` W)
 
-    After the warm-up, a step at a constant `learning_rate` counts as 16 in t.
+    After the warm-up, a step at a constant `learning_rate` counts as 8 in t.
     w is the root mean square of W, w₀ was its first, and v̄ is a geometric mean over all weights.
-    A vector has 0.3 of that unit. c is (64 / width)^0.45, for the width of a typical layer. ρ, from
+    A vector has 0.3 of that unit. c is √(64 / width), for the width of a typical layer. ρ, from
     -1 to 1, is the slope of the new gradient along the layer's last step, over that of the old
     one. ℓ is the peak of `learning_rate`, so that the feedback cannot undo it. κ is one unless U
     lies in a few rows, as in an embedding. The ceiling is also multiplied by (w / s)^(ρ²), so
@@ -171,7 +176,7 @@ def whitened_descent(
         weight_decay: Decoupled, as in AdamW. η is typically about 0.02, so for AdamW's effect
             pass its `learning_rate * weight_decay` divided by that.
         mask: The leaves that decay, as in `optax.adamw`. By default, all.
-        momentum: As in `scale_by_whitening`.
+        momentum: The largest β. When r falls, M falls by the root of that, except in a long table.
         layout: A prefix of the parameters, or a function that gives one, with a letter for each
             axis: "s" for stacked layers, "r" for rows, "c" for columns. "s..." stacks one axis.
 

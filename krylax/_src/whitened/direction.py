@@ -115,7 +115,7 @@ def _finished(pair: kronecker.Pair, whitened: Array, gradient: Array, ahead: Arr
     moves = gradient != 0
     if all(isinstance(side, sides.Full) for side in pair):
         whitened = newton_schulz.evened(whitened)
-    elif None not in pair:  # The rows of a table that this batch has missed coast on.
+    elif pair.is_table:  # The rows of a table that this batch has missed coast on.
         is_missed = across(jnp.abs(gradient)) == 0
         moves |= is_missed & (jnp.abs(ahead) > _SPENT)
     return jnp.where(moves, whitened, 0)
@@ -159,7 +159,7 @@ class ScaleByWhiteningState(NamedTuple):
 
 
 def scale_by_whitening(
-    *, momentum: ArrayLike = 0.96, layout: Layout = None
+    *, momentum: ArrayLike = 0.9, layout: Layout = None
 ) -> optax.GradientTransformation:
     """The direction of `whitened_descent` alone, for those who set their own rate.
 

@@ -30,26 +30,26 @@ class Pair(NamedTuple):
     rows: sides.Side | None
     columns: sides.Side | None
 
+    @property
+    def is_table(self) -> bool:
+        return None not in self and not all(isinstance(side, sides.Full) for side in self)
+
 
 def ranks(stacks: Stacks) -> list[tuple[int, int]]:
     """A matrix's shorter side gets a full factor. So do longer ones, while there is room."""
 
-    def rank(size: int, other: int, longest: int) -> int:
-        if size <= min(other, _LONGEST) or size <= min(longest, max(_SHORT, 2 * other)):
+    def rank(size: int, other: int, most: int) -> int:
+        if size <= min(other, _LONGEST) or size <= min(most, max(_SHORT, 2 * other)):
             return size
         return min(_RANK, max(other // 2, _LEAST_RANK), size // 4)
 
-    def up_to(longest: int) -> list[tuple[int, int]]:
-        return [
-            (rank(rows, columns, longest), rank(columns, rows, longest)) if is_kernel else (0, 0)
-            for rows, columns, is_kernel in stacks.kinds
-        ]
+    def up_to(most: int) -> list[tuple[int, int]]:
+        kinds = stacks.kinds
+        return [(rank(m, n, most) * kernel, rank(n, m, most) * kernel) for m, n, kernel in kinds]
 
-    def numbers(longest: int) -> int:
-        each = zip(stacks.depths, stacks.kinds, up_to(longest), strict=True)
-        return sum(
-            2 * n * (kind.rows * left + kind.columns * right) for n, kind, (left, right) in each
-        )
+    def numbers(most: int) -> int:
+        each = zip(stacks.depths, stacks.kinds, up_to(most), strict=True)
+        return sum(2 * n * (k.rows * left + k.columns * right) for n, k, (left, right) in each)
 
     room = max(_ROOM * stacks.entries.sum(), numbers(0) + _SPARE_ROOM)
     lengths = {n for kind in stacks.kinds for n in (kind.rows, kind.columns) if n <= _LONGEST}
@@ -92,7 +92,9 @@ def accumulate(stacks: Stacks, factors: list[Pair], sample: list[Array]) -> list
 
 
 def refresh(factors: list[Pair]) -> list[Pair]:
-    return [Pair(*map(sides.refreshed, pair)) for pair in factors]
+    """Brings each root up to date. A diagonal's always is."""
+    renew: dict = {sides.Full: sides.next_root, sides.Long: sides.next_subspace}
+    return [Pair(*(renew[type(x)](x) if type(x) in renew else x for x in pair)) for pair in factors]
 
 
 def whiten(factors: list[Pair], stacks: list[Array]) -> list[Array]:

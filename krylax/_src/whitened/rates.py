@@ -10,9 +10,9 @@ from krylax._src.core import tree
 from krylax._src.whitened.direction import Direction
 from krylax._src.whitened.matrices import Stacks
 
-FLOOR, _CEILING = 0.04, 0.09  # of a layer's unit, in a step
-WARM_UP, HORIZON, HASTE = 100, 100, 16  # steps, and what one counts for while nothing else decays
-_WIDTH, _NARROWING = 64, 0.45  # the width that FLOOR is for, and the power for other widths
+FLOOR, _CEILING = 0.05, 0.09  # of a layer's unit, in a step
+WARM_UP, HORIZON, HASTE = 100, 50, 8  # steps, and what one counts for while nothing else decays
+_WIDTH = 64  # that FLOOR is for
 _DEEP = 0.25  # a `learning_rate` below which a decay counts as a brake
 _SAMPLED, _LEAST_SAMPLED = 4, 8  # One line in four of the last step is kept, but at least eight.
 
@@ -50,7 +50,7 @@ def floor(stacks: Stacks, t: Array) -> Array:
     The slow start spares a pretrained model, and the fall lets a run without a schedule converge.
     """
     width = float(np.exp(np.average(np.log(stacks.entries), weights=stacks.entries) / 2))
-    peak = FLOOR * (_WIDTH / max(width, 8)) ** _NARROWING
+    peak = FLOOR * (_WIDTH / max(width, 8)) ** 0.5
     return peak * jnp.minimum(t / WARM_UP, 1) * (1 + t / HORIZON) ** -0.5
 
 

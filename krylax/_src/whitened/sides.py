@@ -109,23 +109,18 @@ Side = Full | Diagonal | Long
 
 def new(depth: int, size: int, rank: int, dtype: jnp.dtype) -> Side:
     """A blank side. Its rank is the size for a full one, and zero for a diagonal."""
-
-    def zeros(*shape: int) -> Array:
-        return jnp.zeros((depth, *shape), dtype)
-
-    def repeated(matrix: Array | np.ndarray) -> Array:
-        return jnp.asarray(matrix[None], dtype).repeat(depth, 0)
-
-    if rank == size:
-        return Full(repeated(jnp.eye(size, dtype=dtype)), zeros(size, size))
+    blank = Diagonal(jnp.zeros((depth, size), dtype))
     if not rank:
-        return Diagonal(zeros(size))
-    start = np.linalg.qr(np.random.default_rng(0).normal(size=(size, rank)))[0].T
-    return Long(Diagonal(zeros(size)), repeated(start), zeros(rank) + 1, zeros(rank, size), zeros())
+        return blank
+    zeros = jnp.zeros((depth, rank, size), dtype)
+    if rank == size:
+        return Full(zeros + jnp.eye(size, dtype=dtype)[None], zeros)
+    start = np.linalg.qr(np.random.default_rng(0).normal(size=(size, rank)))[0].T.astype(dtype)
+    return Long(blank, zeros + start[None], zeros[..., 0] + 1, zeros, zeros[:, 0, 0])
 
 
 @jax.jit
-def _next_subspace(side: Long) -> Long:
+def next_subspace(side: Long) -> Long:
     _, rank, size = side.vectors.shape
     known = jax.lax.stop_gradient(side)  # Eigenvectors have no derivative where values coincide.
     vectors, values = jax.vmap(low_rank.next_subspace)(known.sketch, known.vectors)
@@ -149,7 +144,7 @@ def _derivative(least: float, primals: tuple, tangents: tuple) -> tuple[Array, A
 
 
 @jax.jit
-def _next_root(side: Full) -> Full:
+def next_root(side: Full) -> Full:
     """Of each covariance over its mean eigenvalue, plus a ridge."""
     size, share = side.root.shape[1], 1 / (1 + _RIDGE)
     identity, least = jnp.eye(size, dtype=side.root.dtype)[None], share * _RIDGE / size
@@ -163,10 +158,3 @@ def _next_root(side: Full) -> Full:
         roots = backend.by_platform(lambda x: _by_eigenvalues(x, least), by_products, matrices)
     is_finite = jnp.isfinite(roots.sum((1, 2), keepdims=True))
     return side._replace(root=jnp.where(is_finite, jnp.sqrt(mean) * roots, side.root))
-
-
-def refreshed(side: Side | None) -> Side | None:
-    """The side, with its root brought up to date. A diagonal's always is."""
-    if isinstance(side, Long):
-        return _next_subspace(side)
-    return _next_root(side) if isinstance(side, Full) else side
