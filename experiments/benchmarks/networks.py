@@ -51,7 +51,8 @@ def _at_equal_time(args: argparse.Namespace, report: Report, name: str) -> dict[
     ]
     for method, setting in settings.items():
         ends, steps = [curves[method].values[-1] for curves in rounds], trainers[method].steps
-        _record(report, "Held-out loss", name, method, ends, setting=list(setting), steps=steps)
+        more = {"steps": steps, "compiling, s": trainers[method].compile_seconds}
+        _record(report, "Held-out loss", name, method, ends, setting=list(setting), **more)
     jax.clear_caches()
     return {method: [curves[method] for curves in rounds] for method in METHODS}
 

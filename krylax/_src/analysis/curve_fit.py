@@ -68,11 +68,8 @@ class _Residuals:
 
     def of(self, params: PyTree, data: _Data) -> Array:
         try:
-            found = (
-                self.model(data.x, **params)
-                if isinstance(params, Mapping)
-                else self.model(data.x, *params)
-            )
+            is_named = isinstance(params, Mapping)
+            found = self.model(data.x, **params) if is_named else self.model(data.x, *params)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise TypeError(_NUMPY) from error
         if jnp.size(found) > 1 and jnp.shape(found) != data.y.shape:
@@ -80,9 +77,8 @@ class _Residuals:
                 f"The model gives the shape {jnp.shape(found)}, but `ydata` has {data.y.shape}."
             )
         misses = jnp.where(data.counts, found - data.y, 0)
-        return (
-            data.whitener @ misses if data.whitener.ndim > misses.ndim else data.whitener * misses
-        )
+        is_matrix = data.whitener.ndim > misses.ndim
+        return data.whitener @ misses if is_matrix else data.whitener * misses
 
 
 def _array(value: Any) -> Any:
@@ -142,9 +138,8 @@ def _data(xdata: Any, ydata: Any, sigma: Any, omits: bool, checks: bool) -> _Dat
         """Padding gets a real point's value, at which the model and its derivatives are finite."""
         if (v := _point_axis(variable, y.shape)) is None:
             return variable
-        first = xp.asarray(v).reshape(*v.shape[: v.ndim - y.ndim], -1)[
-            ..., xp.argmax(counts.ravel())
-        ]
+        flat = xp.asarray(v).reshape(*v.shape[: v.ndim - y.ndim], -1)
+        first = flat[..., xp.argmax(counts.ravel())]
         new = xp.where(counts, v, first.reshape(first.shape + (1,) * y.ndim))
         return new if v is variable else new.T
 
@@ -152,9 +147,7 @@ def _data(xdata: Any, ydata: Any, sigma: Any, omits: bool, checks: bool) -> _Dat
     if not is_matrix:
         return _Data(x, y, counts, 1 / xp.where(counts, spread, 1))
     try:
-        root = xp.linalg.cholesky(
-            xp.where(counts[:, None] & counts[None, :], sigma, xp.eye(len(y)))
-        )
+        root = xp.linalg.cholesky(xp.where(xp.outer(counts, counts), sigma, xp.eye(len(y))))
     except np.linalg.LinAlgError as error:
         raise ValueError("`sigma` must be positive definite.") from error
     solve = (scipy if is_known else jax.scipy).linalg.solve_triangular
@@ -192,11 +185,8 @@ def _start(model: Callable, p0: Any, bounds: Any) -> tuple[PyTree, Any]:
     if p0 is None:
         xp: Any = np if validation.known(low) and validation.known(high) else jnp
         with np.errstate(invalid="ignore"):
-            p0 = xp.where(
-                xp.isfinite(low),
-                xp.where(xp.isfinite(high), (low + high) / 2, low + 1),
-                xp.where(xp.isfinite(high), high - 1, 1),
-            )
+            above_low = xp.where(xp.isfinite(high), (low + high) / 2, low + 1)
+            p0 = xp.where(xp.isfinite(low), above_low, xp.where(xp.isfinite(high), high - 1, 1))
         p0 = p0 + np.zeros(len(_names(model)))
     is_free = all(validation.known(side) and np.isinf(side).all() for side in (low, high))
     return _array(p0).reshape(-1), None if is_free else _Sides(low, high)
@@ -249,26 +239,20 @@ def curve_fit(
     if options.pop("full_output", False):
         raise TypeError("In place of `full_output`, read `.result` of what `curve_fit` returns.")
     checks = options.pop("check_finite", None) is not False
-    options = {
-        _RENAMED.get(k, k): v for k, v in options.items() if k not in _NEEDLESS and v is not None
-    }
-    loss = LeastSquares(
-        _Residuals(f).of, **{k: options.pop(k) for k in ("loss", "f_scale") if k in options}
-    )
-    data, (start, bounds) = (
-        _data(xdata, ydata, sigma, nan_policy == "omit", checks),
-        _start(f, p0, bounds),
-    )
+    given = {k: v for k, v in options.items() if k not in _NEEDLESS and v is not None}
+    robust = {k: given.pop(k) for k in ("loss", "f_scale") if k in given}
+    loss = LeastSquares(_Residuals(f).of, **robust)
+    options = {_RENAMED.get(k, k): v for k, v in given.items()}
+    data = _data(xdata, ydata, sigma, nan_policy == "omit", checks)
+    start, bounds = _start(f, p0, bounds)
     is_plain = all(map(validation.known, jax.tree.leaves((data, start, bounds))))
     is_plain &= not validation.is_tracing()
     widens = is_plain and jax.dtypes.canonicalize_dtype(float) != np.float64
     with jax.enable_x64(True) if widens else contextlib.nullcontext():
         result = minimize(loss, start, batch=data, bounds=bounds, **options)
     names = _names(f) if not isinstance(start, Mapping) and len(_names(f)) == len(start) else None
-    known = {
-        "absolute_sigma": absolute_sigma,
-        "observations": data.counts.sum() * (1 + jnp.iscomplexobj(data.y)),
-    }
+    observations = data.counts.sum() * (1 + jnp.iscomplexobj(data.y))
+    known = {"absolute_sigma": absolute_sigma, "observations": observations}
     fit = dataclasses.replace(result._fit, options=known, names=names, widens=widens)
     result = dataclasses.replace(jax.device_get(result) if widens else result, _fit=fit)
     pcov, popt = fit.ignoring_bounds().covariance(), result.params
@@ -281,7 +265,6 @@ def curve_fit(
         pcov = np.full(pcov.shape, np.inf)
     elif not result.success and result.status != Status.STOPPED:
         raise RuntimeError(f"Optimal parameters not found. {result.message}")
-    popt = (
-        {k: np.array(x)[()] for k, x in popt.items()} if isinstance(popt, dict) else np.array(popt)
-    )
-    return CurveFit(popt, np.array(pcov), result)
+    if isinstance(popt, dict):
+        return CurveFit({k: np.array(x)[()] for k, x in popt.items()}, np.array(pcov), result)
+    return CurveFit(np.array(popt), np.array(pcov), result)

@@ -143,9 +143,8 @@ def _face(model: Model, point: Array, free: Array, scale: Array) -> _Face:
     if model.penalty is None:
         return _Face(tangent, normal, free.sum())
     values, rows = model.compute(_normals, point)
-    rows = xp.where(
-        model.penalty.held(values)[0][:, None] & free[None, :], rows / scale[None, :], 0.0
-    )
+    counts = model.penalty.held(values)[0][:, None] & free[None, :]
+    rows = xp.where(counts, rows / scale[None, :], 0.0)
     rows = tree.divide(rows, lazy.stop_gradient(spectrum.column_norms(rows.T))[:, None])
     across = matmul(xp.linalg.pinv(rows, model.facts.eps**0.5), rows)
     tangent -= across * scale[None, :] / scale[:, None]
@@ -166,9 +165,8 @@ class Summary(NamedTuple):
         finite = xp.where(xp.isinf(self.errors), 0, self.errors)
         matrix = ((finite[:, None] * self.correlations) * finite[None, :]).astype(dtype)
         variances = (self.errors**2).astype(dtype)
-        variances = xp.where(
-            (variances < xp.finfo(dtype).tiny) & (self.errors > 0), xp.nan, variances
-        )
+        underflows = (variances < xp.finfo(dtype).tiny) & (self.errors > 0)
+        variances = xp.where(underflows, xp.nan, variances)
         return xp.where(xp.eye(len(matrix), dtype=bool), variances[None, :], matrix)
 
 
@@ -183,17 +181,13 @@ class Estimator:
         facts, is_held = model.facts, default_method(model) is gauss_newton.GaussNewton
         if is_held and model.penalty is None and model.fact(is_plain_squares):
             residuals, root = model.compute(gauss_newton.linearized, point)
-            seen = (
-                matmul(residuals, residuals),
-                xp.sum((residuals != 0) | xp.any(root != 0, axis=1)),
-            )
+            counts = (residuals != 0) | xp.any(root != 0, axis=1)
+            seen = matmul(residuals, residuals), xp.sum(counts)
         else:
             (root, penalty), seen = model.compute(_root, point), model.compute(scatter, point)
-        whole = (
-            spectrum.root_with(root, dense.restricted(penalty, free))
-            if facts.is_regularized
-            else root
-        )
+        whole = root
+        if facts.is_regularized:
+            whole = spectrum.root_with(root, dense.restricted(penalty, free))
         whole = lazy.stop_gradient(xp.where(free[None, :], whole, 0.0))
         face = _face(model, point, free, dense.usable_scale(spectrum.column_norms(whole)))
         if model.penalty is not None:
@@ -221,23 +215,16 @@ class Estimator:
             error = model.hessian_error
         matrix = dense.restricted(matrix, free)
         fixed = lazy.stop_gradient(matrix)
-        roots, face = (
-            xp.sqrt(xp.abs(xp.diagonal(fixed))),
-            _face(model, point, free, dense.balance(fixed)),
-        )
+        roots = xp.sqrt(xp.abs(xp.diagonal(fixed)))
+        face = _face(model, point, free, dense.balance(fixed))
         here, pull = (xp.where(free, lazy.stop_gradient(x), 0.0) for x in (point, slope))
         error = spectrum.error_near_minimum(error, roots, here, pull, model.facts.eps)
         if model.penalty is not None:
-            fixed = lazy.stop_gradient(
-                matmul(face.tangent.T, matmul(fixed, face.tangent)) + dense.gram(face.normal)
-            )
+            along = matmul(face.tangent.T, matmul(fixed, face.tangent))
+            fixed = lazy.stop_gradient(along + dense.gram(face.normal))
         seen = model.compute(scatter, point) if model.facts.is_least_squares else (None, None)
-        return (
-            spectrum.of_matrix(fixed, error),
-            lambda basis: matmul(basis.T, matmul(matrix, basis)),
-            face,
-            seen,
-        )
+        found = spectrum.of_matrix(fixed, error)
+        return found, lambda basis: matmul(basis.T, matmul(matrix, basis)), face, seen
 
     def noise(self, model: Model, squares: Any, spare: Any) -> Array:
         if self.sandwich:
@@ -249,13 +236,11 @@ class Estimator:
     def estimate(self, model: Model, point: Array, free: Array) -> Summary:
         """For the trainable entries."""
         by_jacobian = model.facts.is_least_squares and self.curvature in (None, "gauss_newton")
-        found, form, face, (squares, seen) = (self._of_squares if by_jacobian else self._of_matrix)(
-            model, point, free
-        )
+        build = self._of_squares if by_jacobian else self._of_matrix
+        found, form, face, (squares, seen) = build(model, point, free)
         # C⁻¹ = B (BᵀCB)⁻¹ Bᵀ for any B. This one makes the middle the identity.
-        half = xp.where(
-            found.resolved[None, :], found.directions / found.curvatures[None, :] ** 0.5, 0.0
-        )
+        half = found.directions / found.curvatures[None, :] ** 0.5
+        half = xp.where(found.resolved[None, :], half, 0.0)
         half = matmul(face.tangent, half / found.scale[:, None])
         middle = xp.eye(len(half)) if mode.is_host else _inverse_of_identity(form(half))
         if self.sandwich:
@@ -267,18 +252,13 @@ class Estimator:
         inner = matmul(units, matmul(middle, units.T))
         roots = xp.sqrt(xp.where(is_fixed, 1.0, xp.diagonal(inner)))
         seen = seen if self.observations is None else self.observations
-        spare = (
-            None
-            if squares is None
-            else (seen - face.size + xp.sum(~found.resolved)).astype(point.dtype)
-        )
+        fitted = face.size - xp.sum(~found.resolved)
+        spare = None if squares is None else (seen - fitted).astype(point.dtype)
         noise = self.noise(model, squares, spare)
         unknown = free & (found.is_undetermined(found.directions) | xp.isinf(noise))
         errors = xp.where(is_fixed, 0.0, sizes * xp.where(xp.isinf(noise), 0.0, noise) * roots)
-        errors, correlations = (
-            xp.where(unknown, xp.inf, errors),
-            tree.divide(inner, roots[:, None] * roots[None, :]),
-        )
+        errors = xp.where(unknown, xp.inf, errors)
+        correlations = tree.divide(inner, roots[:, None] * roots[None, :])
         is_minimum = ~xp.any(found.resolved & ~(found.curvatures > 0))
         is_minimum &= model.box is None or model.box.is_valid
         errors, correlations = (xp.where(is_minimum, x, xp.nan) for x in (errors, correlations))
@@ -288,23 +268,10 @@ class Estimator:
             spread = matmul(rows, half)
             sizes = lazy.stop_gradient(spectrum.column_norms(spread.T))
             spread = tree.divide(spread, sizes[:, None])
-            errors = (
-                sizes
-                * noise
-                * xp.sqrt(
-                    xp.where(sizes == 0, 1.0, xp.sum(matmul(spread, middle) * spread, axis=1))
-                )
-            )
+            squares = xp.where(sizes == 0, 1.0, xp.sum(matmul(spread, middle) * spread, axis=1))
+            errors = xp.where(sizes == 0, 0.0, sizes * noise * xp.sqrt(squares))
             is_lost = found.is_undetermined(matmul(rows / found.scale[None, :], found.directions))
-            return xp.where(
-                is_minimum, xp.where(is_lost, xp.inf, xp.where(sizes == 0, 0.0, errors)), xp.nan
-            )
+            return xp.where(is_minimum, xp.where(is_lost, xp.inf, errors), xp.nan)
 
-        return Summary(
-            errors,
-            correlations,
-            noise,
-            residual_unit.restored(model.factor, squares),
-            spare,
-            error_of,
-        )
+        squares = residual_unit.restored(model.factor, squares)
+        return Summary(errors, correlations, noise, squares, spare, error_of)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -84,11 +85,8 @@ class Fit:
             )
         known = model.kwargs | {"bounds": self.bounds, "trainable": model.layout.mask}
         with self._context():
-            other = Fit.at(
-                loss or model.given_loss,
-                self._ask(lambda m, x: m.params(x)),
-                **known | given | self.options | own,
-            )
+            params, options = self._ask(Model.params), known | given | self.options | own
+            other = Fit.at(loss or model.given_loss, params, **options)
         return dataclasses.replace(other, names=self.names, widens=self.widens)
 
     def ignoring_bounds(self) -> "Fit":
@@ -110,10 +108,8 @@ class Fit:
         """`question(model, point)` on the open model."""
 
         def asked(model: Model) -> Any:
-            return question(
-                model,
-                model.start if self.point is None else xp.asarray(self.point, model.start.dtype),
-            )
+            point = model.start if self.point is None else self.point
+            return question(model, xp.asarray(point, model.start.dtype))
 
         with self._context():
             if self.model.is_traced:
@@ -127,17 +123,12 @@ class Fit:
         """Outside float64's context, JAX would round such arrays."""
         if self.widens:
             return jax.device_get(values)
-        dtype = self.model.layout.dtype
-        return self.model.placed(
-            jax.tree.map(
-                lambda x: (
-                    x.astype(dtype)
-                    if tree.is_float(x) and isinstance(x, np.ndarray | np.generic)
-                    else x
-                ),
-                values,
-            )
-        )
+
+        def rounded(x: Any) -> Any:
+            is_hosts = tree.is_float(x) and isinstance(x, np.ndarray | np.generic)
+            return x.astype(self.model.layout.dtype) if is_hosts else x
+
+        return self.model.placed(jax.tree.map(rounded, values))
 
     def _sides(self, model: Model, point: Array) -> Array:
         if self.sides is not None:
@@ -154,9 +145,8 @@ class Fit:
             raise ValueError(_OWN_REDUCTION)
         if not model.is_traced and self.point is None:
             is_held = default_method(model) is GaussNewton  # Its program is needed anyway.
-            model.bring_into_range(
-                GaussNewton(model).evaluate(model.start).value if is_held else None
-            )
+            value = GaussNewton(model).evaluate(model.start).value if is_held else None
+            model.bring_into_range(value)
         return estimator, limit
 
     def _summary(self, model: Model, point: Array) -> Summary:
@@ -180,22 +170,17 @@ class Fit:
             if moves.all():
                 return matrix
             dense.require_small(len(moves), len(moves), None, "`standard_errors`")
-            return arrays.put(
-                xp.zeros((len(moves),) * 2, matrix.dtype), np.ix_(moves, moves), matrix
-            )
+            blank = xp.zeros((len(moves),) * 2, matrix.dtype)
+            return arrays.put(blank, np.ix_(moves, moves), matrix)
 
         return fit._output(fit._ask(whole))
 
     def errors(self, leaves: Trainable = None, **options: Any) -> PyTree:
         fit = self.changed(**options)
         layout = fit.model.layout
-        chosen = parameters.flags(
-            layout.joined(layout.leaves(xp.zeros(layout.size)), fit.model.frozen), leaves, "leaves"
-        )
-        wanted = np.repeat(
-            [c for c, f in zip(chosen, layout.flags, strict=True) if f],
-            [np.prod(s, dtype=int) for s in layout.shapes],
-        )
+        like = layout.joined(layout.leaves(xp.zeros(layout.size)), fit.model.frozen)
+        chosen = parameters.flags(like, leaves, "leaves")
+        wanted = np.repeat(layout.trained(chosen), [math.prod(shape) for shape in layout.shapes])
 
         def errors(model: Model, point: Array) -> Array:
             (estimator, limit), free = fit._estimator(model), fit._sides(model, point) == 0
@@ -204,9 +189,7 @@ class Fit:
 
         found = fit._like_params(fit._ask(errors), lambda x: np.zeros(np.shape(x), layout.dtype))
         pairs = zip(layout.structure.flatten_up_to(found), chosen, strict=True)
-        return fit._output(
-            jax.tree.unflatten(layout.structure, [x if flag else None for x, flag in pairs])
-        )
+        return fit._output(layout.structure.unflatten([x if flag else None for x, flag in pairs]))
 
     def report(
         self, result: Result, loss: Callable | None = None, **options: Any
@@ -216,9 +199,7 @@ class Fit:
             raise TypeError(
                 "A report needs numbers, so it does not work under `jit`, `vmap` or `grad`."
             )
-        found, sides = fit._ask(
-            lambda model, point: (fit._summary(model, point), fit._sides(model, point))
-        )
+        found, sides = fit._ask(lambda *both: (fit._summary(*both), fit._sides(*both)))
         return tables.of(result, fit.model.layout.flags, found, sides, self.names)
 
     def propagate(
@@ -228,10 +209,8 @@ class Fit:
 
         def both(model: Model, point: Array) -> tuple[PyTree, PyTree]:
             def values(x: Array) -> tuple[PyTree, PyTree]:
-                found = tree.widen(
-                    _real(function(model.layout.joined(model.layout.leaves(x), model.frozen)))
-                )
-                return found, found
+                params = model.layout.joined(model.layout.leaves(x), model.frozen)
+                return (tree.widen(_real(function(params))),) * 2
 
             error_of, at = fit._summary(model, point).error_of, model.write(point)
             with arrays.traced():

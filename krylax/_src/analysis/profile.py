@@ -1,6 +1,8 @@
 """Profile intervals. A parameter is held by equal bounds, so nothing more is compiled for it."""
 
 import copy
+import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -29,10 +31,8 @@ def _end(height: Callable[[float], float], first: float, room: float) -> float:
         found = height(distance)
         if math.isnan(found) or abs(found - 1) <= _ACCURACY:
             return distance / found
-        last, near, far = (
-            near,
-            *(((distance, found), far) if found < 1 else (near, (distance, found))),
-        )
+        last = near
+        near, far = ((distance, found), far) if found < 1 else (near, (distance, found))
         if near[0] >= min(room, _FURTHEST * first):
             return room
         if far[0] - near[0] <= _ACCURACY * near[0]:
@@ -42,11 +42,33 @@ def _end(height: Callable[[float], float], first: float, room: float) -> float:
         distance = low[0] + (1 - low[1]) / slope if slope > 0 else math.inf
         if far[0] == math.inf:
             distance = min(distance, 8 * near[0])
-        elif (
-            count % 3 == 2 or not near[0] < distance < far[0]
-        ):  # The secant may creep from one side.
+        elif count % 3 == 2 or not near[0] < distance < far[0]:  # The secant may creep.
             distance = (near[0] + far[0]) / 2
     return math.nan
+
+
+class _Profile:
+    """The lowest loss as one entry moves along `way`, in which it is 1 or -1."""
+
+    def __init__(self, model: Model, box: Box, point: Any, entry: int, way: Any, rise: float):
+        self._model, self._box, self._way, self._rise = model, box, way, rise
+        self._is_held, self._known = np.arange(model.size) == entry, {0.0: point}
+
+    def height(self, fall: Callable, distance: float) -> float:
+        """The root of the loss's rise, as a share of the one that is wanted."""
+        nearest = min(self._known, key=lambda other: abs(other - distance))
+        last, rise, held = self._known[nearest], self._rise, copy.copy(self._model)
+        start: Any = held.moved(last, (distance - nearest) * self._way)
+        held.box = Box(*(np.where(self._is_held, start, side) for side in self._box))
+        fit = Solver().run(held, Tolerances(), start, rise)
+        if fit.status == Status.NONFINITE:
+            fit = Solver().run(held, Tolerances(), xp.where(self._is_held, start, last), rise)
+        if fit.status in (Status.NONFINITE, Status.INFEASIBLE):  # beyond the loss's domain
+            return math.inf
+        self._known[distance], risen = fit.point, -fall(fit.point)
+        if fit.status not in _USABLE and risen >= rise or risen < -0.01 * rise:
+            return math.nan
+        return math.sqrt(max(risen, 0) / rise)
 
 
 def intervals(model: Model, point: Any, found: Any, sigmas: float, is_estimated: bool) -> Any:
@@ -54,43 +76,19 @@ def intervals(model: Model, point: Any, found: Any, sigmas: float, is_estimated:
     box = model.box or Box(np.full(model.size, -np.inf), np.full(model.size, np.inf))
     if is_estimated and found.spare > 0:
         sigmas = -scipy.special.stdtrit(found.spare, scipy.special.ndtr(-sigmas))
-    rise, solver, tolerances = 0.5 * (sigmas * found.noise) ** 2, Solver(), Tolerances()
-    if not np.isfinite(rise):
+    if not np.isfinite(rise := 0.5 * (sigmas * found.noise) ** 2):
         return np.stack(box)
-    fall = solver.fall_from(model, point)
-    errors, ends = np.where(np.isfinite(found.errors), found.errors, 0), np.stack([point, point])
-    for entry, sign in ((entry, sign) for entry in range(model.size) for sign in (-1, 1)):
-        is_it, known = np.arange(model.size) == entry, {0.0: point}
+    errors, ends = np.where(np.isfinite(found.errors), found.errors, 0), np.stack(box)
+    fall = Solver.fall_from(model, point)
+    for entry, (side, sign) in itertools.product(range(model.size), enumerate((-1, 1))):
         # The other parameters start where the last fit and the covariance expect them.
-        way = np.where(
-            is_it, 1, np.nan_to_num(found.correlations[entry] * errors / (errors[entry] or np.inf))
-        )
-
-        def height(
-            distance: float,
-            sign: int = sign,
-            is_it: Any = is_it,
-            way: Any = way,
-            known: dict = known,
-        ) -> float:
-            nearest = min(known, key=lambda other: abs(other - distance))
-            start: Any = model.moved(known[nearest], sign * (distance - nearest) * way)
-            held = copy.copy(model)
-            held.box = Box(*(np.where(is_it, start, side) for side in box))
-            fit = solver.run(held, tolerances, start, rise)
-            if fit.status == Status.NONFINITE:
-                fit = solver.run(held, tolerances, xp.where(is_it, start, known[nearest]), rise)
-            if fit.status in (Status.NONFINITE, Status.INFEASIBLE):  # beyond the loss's domain
-                return math.inf
-            known[distance], risen = fit.point, -fall(fit.point)
-            if fit.status not in _USABLE and risen >= rise or risen < -0.01 * rise:
-                return math.nan
-            return math.sqrt(max(risen, 0) / rise)
-
+        way = np.nan_to_num(found.correlations[entry] * errors / (errors[entry] or np.inf))
+        way[entry] = 1
+        profile = _Profile(model, box, point, entry, sign * way, rise)
         first = sigmas * errors[entry] or 1e-3 * (abs(point[entry]) or 1)
-        room = abs(box[sign > 0][entry] - point[entry])
+        room = abs(box[side][entry] - point[entry])
+        height = functools.partial(profile.height, fall)
         distance = _end(height, first, room) if room and rise else 0
-        ends[int(sign > 0), entry] = (
-            box[sign > 0][entry] if distance == room else point[entry] + sign * distance
-        )
+        if distance != room:
+            ends[side, entry] = point[entry] + sign * distance
     return ends

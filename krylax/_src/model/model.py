@@ -23,6 +23,7 @@ from krylax._src.objectives import derivatives, keywords, parameters, products
 from krylax._src.objectives.box import Box
 from krylax._src.objectives.constraints import Constraints, Penalty
 from krylax._src.objectives.losses import LeastSquares
+from krylax._src.objectives.parameters import Trainable
 from krylax._src.objectives.problem import Problem
 from krylax._src.objectives.sums import Part
 
@@ -76,12 +77,14 @@ class Model:
         factor: What multiplies the residuals, as in `residual_unit`.
     """
 
-    def __init__(self, loss: Any, params: Any, trainable: Any, kwargs: dict, rules: Any = None):
+    def __init__(
+        self, loss: Any, params: Any, trainable: Trainable, kwargs: dict, constraints: Any = None
+    ):
         self.loss, self.layout = keywords.as_objective(loss), Layout(params, trainable)
         self.size, self._given = self.layout.size, self.layout.trained(params)
         self.given_loss, self.constraints, penalty = loss, None, None
-        if rules is not None:
-            self.constraints = Constraints(rules, parameters.as_start(params, trainable)[0])
+        if constraints is not None:
+            self.constraints = Constraints(constraints, parameters.as_start(params, trainable)[0])
             penalty = self.constraints.first_penalty() if self.constraints.size else None
         self._data, self._join = lazy.split((self.layout.frozen(params), kwargs))
         self.penalty: Penalty | None = penalty
