@@ -192,3 +192,20 @@ def test_a_result_remembers_its_fit_and_says_when_it_cannot(x64):
         with pytest.raises(ValueError, match="no longer knows its loss"):
             copy.errors()
     assert krylax.report(loss, fit).notes == {"floor": "frozen", "rate": "on its lower bound"}
+
+
+@pytest.mark.parametrize("start", [None, [1, 0.1], [1, 0.5]])
+def test_a_far_start_does_not_leap_over_the_models_pole(start):
+    """The rates of an enzyme that was treated with puromycin."""
+    x = np.repeat([0.02, 0.06, 0.11, 0.22, 0.56, 1.1], 2)
+    y = [76, 47, 97, 107, 123, 139, 159, 152, 191, 201, 207, 200]
+    ours, theirs = (
+        fit(lambda x, top, half: top * x / (half + x), x, y, start, epsfcn=1e-12)[0]
+        for fit in (krylax.curve_fit, scipy.optimize.curve_fit)
+    )
+    np.testing.assert_allclose(ours, theirs, rtol=1e-4)
+
+
+def test_check_finite_in_scipys_position_is_named():
+    with pytest.raises(TypeError, match="check_finite"):
+        krylax.curve_fit(lambda x, a: a * x, [1, 2], [1, 2], None, None, False, True)

@@ -22,7 +22,8 @@ from krylax._src.minimize.result import Result
 from krylax._src.objectives.losses import LeastSquares
 
 _RENAMED = {"maxfev": "max_steps", "max_nfev": "max_steps", "xtol": "rtol"}
-_NEEDLESS = ("method", "jac", "x_scale")  # scipy's ways to a good step
+# scipy's ways to a good step
+_NEEDLESS = ("method", "jac", "x_scale", "epsfcn", "diff_step", "factor", "diag", "tr_solver")
 _NUMPY = (
     "JAX cannot differentiate the model, which turns a parameter into a NumPy array or a Python "
     "number. Write it with `jax.numpy` in place of `numpy` or `math`, and `jnp.where` in "
@@ -211,8 +212,9 @@ def curve_fit(
     """Fits `ydata ≈ f(xdata, *params)` by least squares, with scipy's call and scipy's numbers.
 
     A plain call computes in float64 whatever JAX's default, returns NumPy's arrays, and raises a
-    `RuntimeError` if the fit fails. Under `jit`, `vmap` or `grad` it computes in JAX's precision,
-    and a failed fit gives NaN. As in scipy, `pcov` ignores a bound that is reached, which
+    `RuntimeError` if the fit fails. If a parameter has only lost its effect or run off, it warns
+    and makes `pcov` infinite. Under `jit`, `vmap` or `grad` it computes in JAX's precision, and a
+    failed fit gives NaN. As in scipy, `pcov` ignores a bound that is reached, which
     `result.errors()` does not.
 
     Args:
@@ -226,7 +228,7 @@ def curve_fit(
         nan_policy: `"omit"` leaves out each point with a NaN. Otherwise that is an error.
         **options: `loss` and `f_scale` as in `LeastSquares`, and those of `minimize`, such as
             `constraints` and `trainable`. scipy's `maxfev` and `xtol` are `max_steps` and `rtol`.
-            Its `method`, `jac` and `x_scale` are not needed, and are ignored.
+            Its `method`, `jac`, `x_scale` and the like are not needed, and are ignored.
 
     Examples:
         >>> import jax.numpy as jnp, krylax
@@ -236,6 +238,8 @@ def curve_fit(
         [8.02, 0.7]
     """
     validation.choice("nan_policy", nan_policy, (None, "raise", "omit"))
+    if isinstance(bounds, bool):
+        raise TypeError("The seventh argument is `bounds`. Pass `check_finite=` by its name.")
     if options.pop("full_output", False):
         raise TypeError("In place of `full_output`, read `.result` of what `curve_fit` returns.")
     checks = options.pop("check_finite", None) is not False

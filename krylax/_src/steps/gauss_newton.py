@@ -20,7 +20,7 @@ from krylax._src.steps.quadratic import Quadratic
 from krylax._src.steps.trust_region import TrustRegion, estimate_from
 
 _POWERS = 5
-_KEEP = 0.1  # of each parameter's effect, in a bold step
+_KEEP, _ALIKE = 0.1, 0.8  # of the length of J's columns in a bold step, and their least cosine
 
 
 def linearized(problem: Problem, point: Array) -> tuple[Array, Array]:
@@ -63,10 +63,18 @@ class GaussNewton(TrustRegion):
     def _diagonalized(self, place: Place, scale: Array, free: Array | None) -> Quadratic:
         return quadratic.of_jacobian(place, scale, free, self.eps)
 
-    def _keeps_effects(self, trial: Place, roots: Array, old: Array) -> Any:
-        box = self.model.box
+    def _keeps_effects(self, place: Place, trial: Place, old: Array, new: Array) -> Array:
+        """J's columns, whose lengths these are, must not vanish unless a bound is the cause.
+
+        Nor may they turn if the residuals' change was mispredicted too. The step has then leapt
+        over something, such as a pole, and lowered the loss by luck.
+        """
+        box, expected = self.model.box, matmul(place.matrix, trial.point - place.point)
         is_stopped = box is not None and xp.any((trial.point <= box[0]) | (trial.point >= box[1]))
-        return xp.all(roots >= _KEEP * old) | is_stopped
+        missed = tree.norm(trial.residuals - place.residuals - expected)
+        is_alike = xp.abs((place.matrix * trial.matrix).sum(0)) >= _ALIKE * old * new
+        is_steady = (missed < 0.5 * tree.norm(expected)) | xp.all(is_alike)
+        return is_steady & (xp.all(new >= _KEEP * old) | is_stopped)
 
     def _pull(self, place: Place, local: Quadratic) -> Array:
         return matmul(local.leftover, place.matrix)

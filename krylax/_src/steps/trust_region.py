@@ -26,7 +26,7 @@ from krylax._src.steps.quadratic import Quadratic
 _FIRST_DAMPING = 1e-2  # the damping that sets the first radius
 _BEND = 0.75  # the longest correction worth trying, as a share of the step
 _GROW = 0.1  # the model's relative error that a grown radius is meant for
-_BOLD = 1e-3  # A step that gains this share of the loss must not take a parameter's effect away.
+_BOLD = 1e-3  # A step that gains this share of the loss must keep each parameter's effect.
 _POOR, _GOOD = 0.25, 0.75  # ratios of the actual fall to the predicted one
 
 
@@ -170,7 +170,8 @@ class TrustRegion(abc.ABC):
         is_sound = method.is_finite(trial) & xp.isfinite(ratio)
         roots, scale = self._scales(trial, local.scale)
         is_bold = ~(predicted < _BOLD * place.value)
-        is_sound &= ~is_bold | self._keeps_effects(trial, roots, state.roots)
+        keeps = functools.partial(self._keeps_effects, place, trial, state.roots, roots)
+        is_sound = lazy.when(is_sound & is_bold, keeps, is_sound)
         grown = xp.maximum(state.radius, 2 * tree.norm(z))
         plain = _Verdict(ratio, grown, *_unbent(z), xp.array(False))
 
@@ -192,8 +193,8 @@ class TrustRegion(abc.ABC):
         is_settled = is_met | state.is_noisy
         return Step(place, state, gained, is_progress, is_settled, self.cost, ratio > _POOR)
 
-    def _keeps_effects(self, trial: Place, roots: Array, old: Array) -> Any:
-        return True
+    def _keeps_effects(self, place: Place, trial: Place, old: Array, new: Array) -> Array:
+        return xp.array(True)
 
     def _fall(self, place: Place, trial: Place) -> Array:
         return place.value - trial.value
