@@ -61,7 +61,9 @@ def _at_equal_batches(args: argparse.Namespace, report: Report, keys: Array) -> 
     methods = {
         "whitened_descent": untuned(args.batches),
         "adaptive_krylov": online.Method(krylax.adaptive_krylov(), BATCH_SIZE),
-        "order 3": online.Method(krylax.krylov_subspace(3, DAMPING, safeguard=False), BATCH_SIZE),
+        "krylov_subspace(3)": online.Method(
+            krylax.krylov_subspace(3, DAMPING, safeguard=False), BATCH_SIZE
+        ),
     }
     runs = {label: trained(method, keys, examples, label) for label, method in methods.items()}
     runs.update([tuned_adam(keys, examples, [BATCH_SIZE])])
@@ -81,7 +83,7 @@ def _at_equal_batches(args: argparse.Namespace, report: Report, keys: Array) -> 
     learned.pcolormesh(*grid, classes, cmap="Pastel2", vmin=0, vmax=7)
     for label_number in range(4):
         learned.contour(*grid, region(points) == label_number, [0.5], colors="k", linewidths=0.7)
-    learned.set(xlabel="x", ylabel="y", aspect="equal", title="Median run; true borders in black")
+    learned.set(xlabel="x", ylabel="y", aspect="equal", title="whitened_descent, true borders")
     report.save(figure)
 
 

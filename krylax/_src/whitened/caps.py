@@ -12,7 +12,7 @@ from krylax._src.objectives.local_model import LocalModel
 
 NO_CAP = 1.0  # A cap this high stands for none.
 _OVERSHOOT = 1.5  # times the way to a line minimum; at 2 a run on one batch would not converge
-_SHARE = 0.03  # of the loss's fall, which the curvature may take back in one step
+_SHARE = 0.15  # of the loss's fall, which the curvature may take back in one step
 _CHANGE = 3  # the most by which one measurement may differ from the cap, as a factor
 
 
@@ -31,7 +31,7 @@ class Cap(NamedTuple):
 
 
 def measured(old: Cap, slope: Array, curvature: Array, is_settling: Array) -> Cap:
-    """½ r² uᵀCu = 3% of the fall, or at first of what a line search would gain.
+    """½ r² uᵀCu = 15% of the fall, or at first of what a line search would gain.
 
     Negative curvature takes nothing back, and a cap there would hold a model at its saddle.
     """

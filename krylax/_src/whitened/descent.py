@@ -162,19 +162,19 @@ def whitened_descent(
     A vector has 0.3 of that unit. c is √(64 / width), for the width of a typical layer. ρ, from
     -1 to 1, is the slope of the new gradient along the layer's last step, over that of the old
     one. ℓ is the peak of `learning_rate`, so that the feedback cannot undo it. κ is one unless U
-    lies in a few rows, as in an embedding. The ceiling is also multiplied by (w / s)^(ρ²), so
+    lies in a few rows, as in an embedding. A positive ρ multiplies the ceiling by (w / s)^ρ, so
     that a layer with steady gradients can move by its own size.
 
     Given `value_fn`, a curvature product at one step in sixteen caps r and η where ½ r² uᵀCu, for
-    u = sU / κ, is 3% of what the loss has fallen. That protects a pretrained model. No step then
+    u = sU / κ, is 15% of what the loss has fallen. That protects a pretrained model. No step then
     goes far past the minimum of its own batch's loss, so a run on one batch converges.
 
     Args:
         learning_rate: A number or schedule that multiplies the step. If you know the length of
             the run, give `optax.linear_schedule(1.0, 0.0, steps)`. It needs no warm-up. A prefix
             of the parameters gives each leaf its own, and a leaf that it leaves out has 1.
-        weight_decay: Decoupled, as in AdamW. η is typically about 0.02, so for AdamW's effect
-            pass its `learning_rate * weight_decay` divided by that.
+        weight_decay: Decoupled, as in AdamW. For AdamW's effect, pass its
+            `learning_rate * weight_decay` divided by η in the middle of your run.
         mask: The leaves that decay, as in `optax.adamw`. By default, all.
         momentum: The largest β. When r falls, M falls by the root of that, except in a long table.
         layout: A prefix of the parameters, or a function that gives one, with a letter for each

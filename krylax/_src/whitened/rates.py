@@ -57,7 +57,7 @@ def floor(stacks: Stacks, t: Array) -> Array:
 def followed(
     stacks: Stacks, old: Feedback, way: Direction, slope: Array, schedule: Array, *limits: Array
 ) -> Feedback:
-    """r ← clip(r (ρ + ℓ), η, 0.09 ℓ κ reach^(ρ²)), for the limits η, κ and reach.
+    """r ← clip(r (ρ + ℓ), η, 0.09 ℓ κ reach^ρ), for the limits η, κ and reach.
 
     A step cut to a share ℓ agrees by ρ = 1 - ℓ where the whole one would not at all, so the rule
     cannot undo `learning_rate`. ℓ is its peak so far, unless it has fallen deep.
@@ -68,6 +68,6 @@ def followed(
     share = jnp.minimum(jnp.minimum(peaks, 1), (schedule / _DEEP) ** 2)
     rates = old.rates * (agreements + share)
     # A layer that is far too small for its task has steady gradients, and must grow fast.
-    most = _CEILING * share * concentration * reach ** (jnp.maximum(agreements, 0) ** 2)
+    most = _CEILING * share * concentration * reach ** jnp.maximum(agreements, 0)
     rates, sample = jnp.maximum(jnp.minimum(rates, most), least), list(map(_sampled, way.whitened))
     return Feedback(rates, peaks, sample, slopes(stacks, way.gradient, sample))
