@@ -65,7 +65,7 @@ def _planned(views: list[View], old: DescentMemory, point: PyTree, *given: Any) 
     is_table = np.repeat([pair.is_table for pair in seen.pairs], stacks.depths)
     cuts = way.awake & ~is_table & (feedback.rates < capped.rates)
     kept = jnp.sqrt(jnp.where(cuts, tree.divide(feedback.rates, capped.rates), 1))
-    seen = seen._replace(running_sum=tree.multiply(stacks.by_leaf(kept), seen.running_sum))
+    seen = direction.summed(stacks, seen, batch[0], tree.scale(kept, way.shares))
     cap = old.cap.fallen(jnp.sum(old.lengths * seen.usual * slopes))
 
     new = tree.select(way.is_finite, (sizes, feedback, cap), (old.sizes, old.feedback, old.cap))

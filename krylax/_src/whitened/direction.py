@@ -39,6 +39,7 @@ class Direction(NamedTuple):
     gradient: list[Array]  # clipped, in units of `usual`
     awake: Array
     is_finite: Array
+    shares: tuple[Array, Array]  # of the old momentum and of the gradient, for `summed`
 
 
 def ranks(kind: Kind) -> tuple[int, int]:
@@ -139,18 +140,23 @@ def advance(
     span = _FIRST_SPAN + _SPAN_GROWTH * tree.scalar(count, found)
     beta = jnp.minimum(tree.scalar(momentum, found), 1 - 1 / span)
     sample = stacks.scale(weights, stacked)
-
-    shares = map(stacks.by_leaf, (jnp.where(awake, beta, 1), weights))
-    running_sum = jax.tree.map(_added, old.running_sum, gradient, *shares)
-    ahead = tree.add_scaled(sample, beta, sharding.by_layer(stacks.gather(running_sum)))
+    before = sharding.by_layer(stacks.gather(old.running_sum))
+    ahead = tree.add_scaled(tree.scale(1 + beta, sample), beta**2, before)
 
     pairs = _learned(stacks, old.pairs, sample, optax.safe_increment(count), is_finite)
     whitened = list(map(_finished, pairs, kronecker.whiten(pairs, ahead), sample, ahead))
     squares = stacks.means(whitened, jnp.square)
     moves = awake & (squares > 0)
     whitened = stacks.scale(jnp.where(moves, jnp.where(moves, squares, 1) ** -0.5, 0), whitened)
-    new = Whitening(running_sum, jnp.where(awake, usual, old.usual), pairs)
-    return Direction(whitened, sample, moves, is_finite), new
+    shares = jnp.where(awake, beta, 1), weights
+    new = old._replace(usual=jnp.where(awake, usual, old.usual), pairs=pairs)
+    return Direction(whitened, sample, moves, is_finite, shares), new
+
+
+def summed(stacks: Stacks, old: Whitening, gradient: PyTree, shares: tuple) -> Whitening:
+    """M ← βM + G. It comes last, so that a cut of M costs no pass of its own."""
+    new = jax.tree.map(_added, old.running_sum, gradient, *map(stacks.by_leaf, shares))
+    return old._replace(running_sum=new)
 
 
 class ScaleByWhiteningState(NamedTuple):
@@ -204,6 +210,7 @@ def scale_by_whitening(
 
         def whitened(gradient: PyTree, old: Whitening, *numbers: Array) -> tuple[PyTree, Whitening]:
             found, new = advance(stacks := stacks_of(gradient, views), old, gradient, *numbers)
+            new = summed(stacks, new, gradient, found.shares)
             return stacks.scatter(sharding.by_entry(found.whitened)), new
 
         given, following = (gradient, old, count, momentum), optax.safe_increment(count)
