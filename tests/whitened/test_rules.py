@@ -87,9 +87,9 @@ def test_a_mask_is_not_taken_for_a_size(name, mask):
     points, info, sizes = run(start, gate={name: gate}, decay=1e-3)
     assert not info.status.any()
     assert not np.isnan(points[name]).any()
-    usual = run(gate={name: gate})[2]
+    usual = run({name: np.where(gate, START[name], 0)}, gate={name: gate}, decay=1e-3)[2]
     for leaf in SHAPES:
-        assert sizes[leaf].sum() == pytest.approx(usual[leaf].sum(), rel=0.5)
+        assert sizes[leaf].sum() == pytest.approx(usual[leaf].sum(), rel=0.01)
 
 
 @pytest.mark.slow
@@ -202,9 +202,9 @@ def test_the_rate_rises_again_when_the_task_changes_late():
 
 def test_pure_noise_meets_only_the_slow_start():
     _, info, sizes = run(noise=1e3)
-    assert info.rate[9] == pytest.approx(0.1 * (150 / 60) ** 0.5 * info.rate[99], rel=0.01)
-    assert sizes["table"][9] < 0.3 * sizes["table"][99]
-    assert info.rate[-1] < 0.8 * info.rate[99]
+    assert info.rate[4] == pytest.approx(0.1 * (100 / 55) ** 0.5 * info.rate[49], rel=0.01)
+    assert sizes["table"][4] < 0.3 * sizes["table"][49]
+    assert info.rate[-1] < 0.8 * info.rate[49]
 
 
 def test_steady_gradients_let_a_layer_grow_ten_thousandfold():

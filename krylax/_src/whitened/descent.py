@@ -153,17 +153,17 @@ def whitened_descent(
 
         U                                            the direction of `scale_by_whitening`
         s = min(v̄, 5v),  v = min(w₀, ¼) √(w / w₀)    its unit
-        η = 0.05 c min(t / 100, 1) / √(1 + t / 50)   the floor
-        r ← clip(r (ρ + ℓ), η, 0.09 ℓκ)              its rate
+        η = 0.06 c min(t / 50, 1) / √(1 + t / 50)    the floor
+        r ← clip(r (ρ + ℓ - 0.03), η, 0.08 ℓκ)       its rate
         W ← W - `learning_rate` (r s U / κ + η `weight_decay` W)
 
     After the warm-up, a step at a constant `learning_rate` counts as 8 in t.
     w is the root mean square of W, w₀ was its first, and v̄ is a geometric mean over all weights.
-    A vector has 0.3 of that unit. c is √(64 / width), for the width of a typical layer. ρ, from
-    -1 to 1, is the slope of the new gradient along the layer's last step, over that of the old
-    one. ℓ is the peak of `learning_rate`, so that the feedback cannot undo it. κ is one unless U
-    lies in a few rows, as in an embedding. A positive ρ multiplies the ceiling by (w / s)^ρ, so
-    that a layer with steady gradients can move by its own size.
+    c is ∛(64 / width), for the width of a typical layer. ρ, from -1 to 1, is the slope of the new
+    gradient along the layer's last step, over that of the old one. ℓ is the peak of
+    `learning_rate`, so that the feedback cannot undo it. κ is one unless U lies in a few rows, as
+    in an embedding. A positive ρ multiplies the ceiling by (w / s)^ρ, so that a layer with steady
+    gradients can move by its own size.
 
     Given `value_fn`, a curvature product at one step in sixteen caps r and η where ½ r² uᵀCu, for
     u = sU / κ, is 15% of what the loss has fallen. That protects a pretrained model. No step then

@@ -24,7 +24,7 @@ _YOUTH = 16  # first steps, in which every gradient is accumulated
 _SHORT, _LONGEST = 64, 1024  # a side that always gets a full factor, and the longest that can
 _RANKS = (8, 16)  # the fewest and most strong directions worth tracking on a long side
 _COMMON = 4  # layers of one shape, which keep their own stack, for devices to share out evenly
-_FIRST_SPAN, _SPAN_GROWTH = 5, 0.1  # of the momentum, in steps; early gradients soon go stale
+_FIRST_SPAN, _SPAN_GROWTH = 4, 0.1  # of the momentum, in steps; early gradients soon go stale
 _SPENT = 1e-3  # of the usual gradient: momentum that no longer carries an entry
 
 
@@ -171,7 +171,7 @@ def scale_by_whitening(
 
     For each weight matrix with gradient G, clipped at twice its usual size:
 
-        M ← βM + G,   β = min(`momentum`, 1 - 1 / (5 + t / 10)) at step t
+        M ← βM + G,   β = min(`momentum`, 1 - 1 / (4 + t / 10)) at step t
         L ← 0.95 L + (GB)(GB)ᵀ,   R ← 0.95 R + (AG)ᵀ(AG)    at half of the steps
         A = L^(-1/2),             B = R^(-1/2)              at every 16th
         U = N(A (G + βM) B), zero where G is, and scaled to a root mean square of one

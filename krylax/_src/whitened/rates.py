@@ -10,9 +10,10 @@ from krylax._src.core import tree
 from krylax._src.whitened.direction import Direction
 from krylax._src.whitened.matrices import Stacks
 
-FLOOR, _CEILING = 0.05, 0.09  # of a layer's unit, in a step
-WARM_UP, HORIZON, HASTE = 100, 50, 8  # steps, and what one counts for while nothing else decays
+FLOOR, _CEILING = 0.06, 0.08  # of a layer's unit, in a step
+WARM_UP, HORIZON, HASTE = 50, 50, 8  # steps, and what one counts for while nothing else decays
 _WIDTH = 64  # that FLOOR is for
+_LEAK = 0.03  # of a rate, in a step; without it, noise alone would hold rates above the floor
 _DEEP = 0.25  # a `learning_rate` below which a decay counts as a brake
 _SAMPLED, _LEAST_SAMPLED = 4, 8  # One line in four of the last step is kept, but at least eight.
 
@@ -50,14 +51,14 @@ def floor(stacks: Stacks, t: Array) -> Array:
     The slow start spares a pretrained model, and the fall lets a run without a schedule converge.
     """
     width = float(np.exp(np.average(np.log(stacks.entries), weights=stacks.entries) / 2))
-    peak = FLOOR * (_WIDTH / max(width, 8)) ** 0.5
+    peak = FLOOR * (_WIDTH / max(width, 8)) ** (1 / 3)
     return peak * jnp.minimum(t / WARM_UP, 1) * (1 + t / HORIZON) ** -0.5
 
 
 def followed(
     stacks: Stacks, old: Feedback, way: Direction, slope: Array, schedule: Array, *limits: Array
 ) -> Feedback:
-    """r ← clip(r (ρ + ℓ), η, 0.09 ℓ κ reach^ρ), for the limits η, κ and reach.
+    """r ← clip(r (ρ + ℓ - 0.03), η, 0.08 ℓ κ reach^ρ), for the limits η, κ and reach.
 
     A step cut to a share ℓ agrees by ρ = 1 - ℓ where the whole one would not at all, so the rule
     cannot undo `learning_rate`. ℓ is its peak so far, unless it has fallen deep.
@@ -66,7 +67,8 @@ def followed(
     agreements = jnp.clip(tree.divide(slope, jnp.abs(old.own_slopes)), -1, 1)
     peaks = jnp.maximum(old.peaks, schedule)
     share = jnp.minimum(jnp.minimum(peaks, 1), (schedule / _DEEP) ** 2)
-    rates = old.rates * (agreements + share)
+    is_measured = agreements != 0  # It is not in a layer that has rested.
+    rates = old.rates * jnp.where(is_measured, agreements + share - _LEAK, 1)
     # A layer that is far too small for its task has steady gradients, and must grow fast.
     most = _CEILING * share * concentration * reach ** jnp.maximum(agreements, 0)
     rates, sample = jnp.maximum(jnp.minimum(rates, most), least), list(map(_sampled, way.whitened))

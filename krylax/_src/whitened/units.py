@@ -15,7 +15,6 @@ _THINNEST = 16  # the least that counts as that side; a bias would otherwise out
 _LARGEST = 0.25  # A first size beyond this is an offset, a mask or a physical unit.
 _MASK, _HUGE = 100, 1e12  # beyond which an entry is a mask: without a gradient, and with one
 _POOLING = 5  # the most by which a layer's unit exceeds its own size, as a factor
-_VECTORS = 0.3  # of that unit, for a bias or the scale of a norm
 
 
 class Sizes(NamedTuple):
@@ -38,8 +37,7 @@ def units(stacks: Stacks, old: Sizes, weights: list, gradient: list) -> tuple[Ar
     first = jnp.where(sizes > 2 * old.last, sizes, old.first)
     own = jnp.minimum(jnp.minimum(first, _LARGEST) * jnp.sqrt(jnp.maximum(sizes / first, 1)), sizes)
     typical = jnp.exp(jnp.average(jnp.log(own), weights=tree.scalar(stacks.entries, own)))
-    shares = np.where(stacks.is_kernel, 1, _VECTORS)
-    unit = jnp.minimum(typical, _POOLING * own) * tree.scalar(shares, own)
+    unit = jnp.minimum(typical, _POOLING * own)
     return unit, jnp.maximum(sizes / unit, 1), Sizes(first, sizes)
 
 
