@@ -46,10 +46,11 @@ class _Memory(NamedTuple):
 
 class _Verdict(NamedTuple):
     ratio: Array  # of the actual fall to the predicted one, or what stands in for it
-    radius: Array  # This and the others are those of the next `_State`.
+    radius: Array  # This and the next three are those of the next `_State`.
     bend: Array
     miss: Array
     is_noisy: Array
+    is_steady: Array  # whether the step was Newton's whole one, and the matrix held over it
 
 
 def _unbent(like: Array) -> tuple[Array, Array]:
@@ -143,7 +144,8 @@ class TrustRegion(abc.ABC):
         off = z + bend - local.scale * (trial.point - place.point)
         strain, miss, whole = (tree.norm(x) / length for x in (bend, off, off + ignored))
         # With a steady matrix, nothing but rounding keeps a Newton step from shrinking the next.
-        is_noisy = (shift == 0) & (tree.norm(explained) <= 0.1 * length) & (whole > 0.5) & is_sound
+        is_steady = (shift == 0) & (tree.norm(explained) <= 0.1 * length) & is_sound
+        is_noisy = is_steady & (whole > 0.5)
         is_hidden = xp.maximum(predicted, -actual) <= method.slack(self.eps, place, state.roots)
         ratio = xp.where(is_hidden & (whole <= 0.5), xp.maximum(ratio, 1 - whole), ratio)
         ratio = xp.where(is_sound, ratio, -1.0)
@@ -154,7 +156,7 @@ class TrustRegion(abc.ABC):
         shrunk = length * xp.where(strain <= 5, xp.clip(0.5 / strain, 0.25, 0.5), 0.1)
         radius = xp.where((ratio < _POOR) & ~bends, shrunk, radius)
         bend, miss = tree.select(bends, (bend, miss), _unbent(z))
-        return _Verdict(ratio, radius, bend, miss, is_noisy)
+        return _Verdict(ratio, radius, bend, miss, is_noisy, is_steady)
 
     def step(self, place: Place, state: _State, goal: Goal, fall: Array) -> Step:
         local, model = state.local, self.model
@@ -173,7 +175,7 @@ class TrustRegion(abc.ABC):
         keeps = functools.partial(self._keeps_effects, place, trial, state.roots, roots)
         is_sound = lazy.when(is_sound & is_bold, keeps, is_sound)
         grown = xp.maximum(state.radius, 2 * tree.norm(z))
-        plain = _Verdict(ratio, grown, *_unbent(z), xp.array(False))
+        plain = _Verdict(ratio, grown, *_unbent(z), xp.array(False), xp.array(False))
 
         def examined() -> _Verdict:
             return self._verdict(place, trial, state, z, shift, xp.where(is_sound, ratio, xp.nan))
@@ -185,9 +187,11 @@ class TrustRegion(abc.ABC):
             return trial, self._local(trial, scale), roots
 
         place, new, roots = lazy.when(is_taken, moved_on, (place, local, state.roots))
-        state = _State(new, roots, *verdict[1:4], verdict.is_noisy & ~is_taken)
         gained = xp.where(is_taken, xp.where(actual > noise, actual, predicted), 0.0)
         newton, gain = new.solve(new.slopes), new.gain
+        # A factorization's rounding shows only in the next one, and can lead round in a circle.
+        circles = verdict.is_steady & (actual <= noise) & (matmul(newton, z) < -0.5 * matmul(z, z))
+        state = _State(new, roots, *verdict[1:4], xp.where(is_taken, circles, verdict.is_noisy))
         is_met = goal.is_met(newton / new.scale, gain, place, fall + gained, True)
         is_progress = (predicted > noise) | (gained > xp.maximum(0.01 * gain, 1e-16 * fall))
         is_settled = is_met | state.is_noisy
