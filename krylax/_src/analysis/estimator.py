@@ -180,7 +180,7 @@ class Estimator:
     def _of_squares(self, model: Model, point: Array, free: Array) -> tuple:
         facts, is_held = model.facts, default_method(model) is gauss_newton.GaussNewton
         if is_held and model.penalty is None and model.fact(is_plain_squares):
-            residuals, root = model.compute(gauss_newton.linearized, point)
+            residuals, root = gauss_newton.linearized(model, point)
             counts = (residuals != 0) | xp.any(root != 0, axis=1)
             seen = matmul(residuals, residuals), xp.sum(counts)
         else:

@@ -30,7 +30,7 @@ def judged(model: Model, found: Found, tolerance: Any, has_jacobian: bool) -> Fo
     def residuals(step: Array) -> Array:
         there = model.moved(point, step)
         if has_jacobian and not model.is_traced:  # That program is there already.
-            return model.compute(gauss_newton.linearized, there)[0]
+            return gauss_newton.linearized(model, there)[0]
         return model.compute(sparse_jacobian.flat_residuals, there)
 
     here = residuals(0 * point)

@@ -97,7 +97,8 @@ class Model:
         self.pattern: Pattern | None = None
         self.factor: Any = 1.0
         self.cheap_value: Callable[[Array], Array] | None = None  # from a program that is there
-        self._probes, self._is_in_range = 0, False
+        self.cheap_calls: float = _FEW_PROBES  # that are left, before values get their own program
+        self._is_in_range = False
         self.problem: Problem  # of a traced call
         self._shared: dict[Callable, Callable] = {}
 
@@ -300,8 +301,8 @@ class Model:
         return self.read(self.write(there))
 
     def value(self, point: Array) -> Array:
-        self._probes += 1
-        is_spared = self.facts.is_tiny or self._probes <= _FEW_PROBES
+        self.cheap_calls -= 1
+        is_spared = self.facts.is_tiny or self.cheap_calls >= 0
         if self.cheap_value and not self.is_traced and is_spared:
             return self.cheap_value(point)
         return self.compute(_value, point)

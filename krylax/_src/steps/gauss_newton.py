@@ -23,9 +23,15 @@ _POWERS = 5
 _KEEP, _ALIKE = 0.1, 0.8  # of the length of J's columns in a bold step, and their least cosine
 
 
-def linearized(problem: Problem, point: Array) -> tuple[Array, Array]:
+def _linearized(problem: Problem, point: Array) -> tuple[Array, Array]:
     jacobian = Jacobian(problem, point)
-    return jacobian.residuals(point), jacobian.whole()
+    return jacobian.residuals(point), jacobian.whole().T
+
+
+def linearized(model: Model, point: Array) -> tuple[Array, Array]:
+    """r and J. The program gives Jᵀ, as forward mode makes it, and so compiles a third sooner."""
+    residuals, columns = model.compute(_linearized, point)
+    return residuals, columns.T
 
 
 def _weighted_hessian(problem: Problem, point: Array, weights: Array, units: Array) -> Array:
@@ -49,7 +55,7 @@ class GaussNewton(TrustRegion):
         self.weak_columns = quadratic.columns(model.facts.count, model.size)
 
     def _evaluate(self, point: Array) -> Place:
-        residuals, matrix = self.model.compute(linearized, point)
+        residuals, matrix = linearized(self.model, point)
         value = 0.5 * matmul(residuals, residuals)
         return Place(point, value, matmul(residuals, matrix), matrix, residuals)
 

@@ -1,5 +1,6 @@
 """The default method for a large smooth loss: projected L-BFGS, on a diagonal that it learns."""
 
+import math
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -36,7 +37,8 @@ class QuasiNewton:
 
     def __init__(self, model: Model):
         self.model, self.cost = model, counted(gradients=1)
-        model.cheap_value = lambda point: self.evaluate(point).value
+        # Under a tenth of a run's evaluations need no gradient, which is not worth a program.
+        model.cheap_value, model.cheap_calls = lambda point: self.evaluate(point).value, math.inf
 
     def evaluate(self, point: Array) -> Place:
         return Place(point, *self.model.compute(value_and_gradient, point))
