@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 # A label takes the colour of the first of these that it starts with.
 _COLOURS = {
-    "whitened_descent": "#c51b7d",
+    "whitened_descent": "#6a1b9a",
     "SOAP": "#98df8a",
     "adaptive_krylov": "#d62728",
     "Adam": "#1f77b4",

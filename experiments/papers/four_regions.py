@@ -73,7 +73,7 @@ def _at_equal_batches(args: argparse.Namespace, report: Report, keys: Array) -> 
         plots.curve(by_time, swept.seconds, np.median(swept.measures, axis=0), label)
         _record(report, f"Held-out loss after {args.batches} batches of 500", label, swept)
     plots.finish(curves, "batches of 500", f"median held-out loss of {args.runs} runs", log="xy")
-    plots.finish(by_time, "seconds a run", "", log="xy", legend=False)
+    plots.finish(by_time, "a run's share of the seconds, once compiled", "", log="xy", legend=False)
 
     ours = runs["whitened_descent"]
     params = training.take(ours.carry[0][0], np.argsort(ours.measures[:, -1])[args.runs // 2])

@@ -59,6 +59,7 @@ def test_scipys_call_gives_scipys_numbers_even_without_x64(call):
     assert_close(pcov, spread, 1e-4)
 
 
+@pytest.mark.filterwarnings("error")
 def test_timestamps_keep_their_digits_and_so_does_the_result():
     fit = krylax.curve_fit(lambda t, a, b: a * (t - 1.7e9) + b, 1.7e9 + T, Y)
     best, spread = np.polyfit((1.7e9 + T) - 1.7e9, Y, 1, cov=True)

@@ -207,6 +207,12 @@ def test_pure_noise_meets_only_the_slow_start():
     assert info.rate[-1] < 0.8 * info.rate[49]
 
 
+def test_pure_noise_does_not_hold_a_rate_above_its_floor():
+    noise = jnp.asarray(NOISE["table"])
+    states = descend(krylax.whitened_descent(), lambda _, t: noise[t], START["table"], STEPS)[1]
+    assert np.mean((states.memory.feedback.rates[:, 0] / states.info.rate)[100:]) < 1.3
+
+
 def test_steady_gradients_let_a_layer_grow_ten_thousandfold():
     points = run(target={"square": 2000}, noise=0)[0]["square"]
     assert_close(points[-1], np.full((12, 12), 2000), 0.1)
