@@ -159,7 +159,7 @@ def whitened_descent(
 
     After the warm-up, a step at a constant `learning_rate` counts as 8 in t.
     w is the root mean square of W, w₀ was its first, and v̄ is a geometric mean over all weights.
-    c is ∛(64 / width), for the width of a typical layer. ρ, from -1 to 1, is the slope of the new
+    c is √(64 / width) for a typical layer, and at most 2. ρ, from -1 to 1, is the slope of the new
     gradient along the layer's last step, over that of the old one. ℓ is the peak of
     `learning_rate`, so that the feedback cannot undo it. κ is one unless U lies in a few rows, as
     in an embedding. A positive ρ multiplies the ceiling by (w / s)^ρ, so that a layer with steady

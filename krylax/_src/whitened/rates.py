@@ -51,7 +51,7 @@ def floor(stacks: Stacks, t: Array) -> Array:
     The slow start spares a pretrained model, and the fall lets a run without a schedule converge.
     """
     width = float(np.exp(np.average(np.log(stacks.entries), weights=stacks.entries) / 2))
-    peak = FLOOR * (_WIDTH / max(width, 8)) ** (1 / 3)
+    peak = FLOOR * (_WIDTH / max(width, 16)) ** 0.5
     return peak * jnp.minimum(t / WARM_UP, 1) * (1 + t / HORIZON) ** -0.5
 
 
