@@ -84,3 +84,12 @@ def test_only_what_depends_on_a_redundant_direction_is_nan(size):
     )
     np.testing.assert_allclose(forwards, [np.nan, np.nan, 1, 6], rtol=1e-6)
     np.testing.assert_allclose(backwards, [np.nan, 1, 1, 6], rtol=1e-6)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_an_entry_on_a_bound_follows_it_even_without_a_pull(side):
+    def solution(bound, centre):
+        bounds = (bound, None) if side < 0 else (None, bound)
+        return krylax.minimize(lambda x: (x - centre) ** 2, 1.0, bounds=bounds).params
+
+    assert jax.grad(solution, (0, 1))(1.0, 1.0) == (1, 0)

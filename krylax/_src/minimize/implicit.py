@@ -26,6 +26,7 @@ from krylax._src.objectives.problem import Problem
 
 class _Face(NamedTuple):
     free: Array  # the entries that no bound holds
+    is_low: Array  # those that their lower one holds
     gradient: Array
     is_held: Array  # for each constraint
 
@@ -68,7 +69,7 @@ def _conditions(model: Model, known: Found, face: _Face, both: tuple) -> tuple:
     point, multipliers = both[0]
     on_face, excess = point, multipliers
     if model.box is not None:
-        on_face = jnp.where(face.free, point, jnp.where(face.gradient > 0, *model.box))
+        on_face = jnp.where(face.free, point, jnp.where(face.is_low, *model.box))
     slope = model.problem.gradient(on_face)
     if model.penalty is not None:
         values, pull = jax.vjp(model.problem.constraints, on_face)
@@ -153,9 +154,12 @@ def _at_minimum(model: Model, known: Found) -> tuple[tuple, tuple]:
         anchor = _refusing_derivatives(problem.value(problem.space.point))
         return (jax.tree.map(lambda x: _with_derivative_of(x, anchor * x), pair),) * 2
     gradient = problem.gradient(point)
-    free = jnp.ones(len(point), bool) if model.box is None else model.box.free(point, gradient)
+    # A bound holds whatever lies on it, since a slight pull there may be rounding of either sign.
+    lower, upper = model.box or (-jnp.inf, jnp.inf)
+    low, high = point <= lower, point >= upper
+    is_low = low & (~high | (gradient > 0))
     is_held = known.penalty and known.penalty.held(problem.constraints(point))[0]
-    face = _Face(free, jax.lax.stop_gradient(gradient), is_held)
+    face = _Face(~(low | high), is_low, jax.lax.stop_gradient(gradient), is_held)
     conditions, solve = (functools.partial(f, model, known, face) for f in (_conditions, _tangents))
     return jax.lax.custom_root(conditions, (pair, pair), lambda _, both: both, solve)
 
