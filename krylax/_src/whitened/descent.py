@@ -153,7 +153,7 @@ def whitened_descent(
 
         U                                            the direction of `scale_by_whitening`
         s = min(v̄, 5v),  v = min(w₀, ¼) √(w / w₀)    its unit
-        η = 0.06 c min(t / 50, 1) / √(1 + t / 50)    the floor
+        η = 0.055 c min(t / 50, 1) / √(1 + t / 50)   the floor
         r ← clip(r (ρ + ℓ - 0.03), η, 0.08 ℓκ)       its rate
         W ← W - `learning_rate` (r s U / κ + η `weight_decay` W)
 

@@ -10,7 +10,7 @@ from krylax._src.core import tree
 from krylax._src.whitened.direction import Direction
 from krylax._src.whitened.matrices import Stacks
 
-FLOOR, _CEILING = 0.06, 0.08  # of a layer's unit, in a step
+FLOOR, _CEILING = 0.055, 0.08  # of a layer's unit, in a step
 WARM_UP, HORIZON, HASTE = 50, 50, 8  # steps, and what one counts for while nothing else decays
 _WIDTH = 64  # that FLOOR is for
 _LEAK = 0.03  # of a rate, in a step; without it, noise alone would hold rates above the floor
