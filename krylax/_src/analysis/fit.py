@@ -178,7 +178,7 @@ class Fit:
     def errors(self, leaves: Trainable = None, **options: Any) -> PyTree:
         fit = self.changed(**options)
         layout = fit.model.layout
-        like = layout.joined(layout.leaves(np.zeros(layout.size)), fit.model.frozen)
+        like = layout.joined(list(map(np.zeros, layout.shapes)), fit.model.frozen)
         chosen = parameters.flags(like, leaves, "leaves")
         wanted = np.repeat(layout.trained(chosen), [math.prod(shape) for shape in layout.shapes])
 
