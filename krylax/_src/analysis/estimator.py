@@ -268,8 +268,8 @@ class Estimator:
             spread = matmul(rows, half)
             sizes = lazy.stop_gradient(spectrum.column_norms(spread.T))
             spread = tree.divide(spread, sizes[:, None])
-            squares = xp.where(sizes == 0, 1.0, xp.sum(matmul(spread, middle) * spread, axis=1))
-            errors = xp.where(sizes == 0, 0.0, sizes * noise * xp.sqrt(squares))
+            shares = xp.where(sizes == 0, 1.0, xp.sum(matmul(spread, middle) * spread, axis=1))
+            errors = xp.where(sizes == 0, 0.0, sizes * noise * xp.sqrt(shares))
             is_lost = found.is_undetermined(matmul(rows / found.scale[None, :], found.directions))
             return xp.where(is_minimum, xp.where(is_lost, xp.inf, errors), xp.nan)
 

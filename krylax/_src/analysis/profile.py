@@ -1,7 +1,6 @@
 """Profile intervals. A parameter is held by equal bounds, so nothing more is compiled for it."""
 
 import copy
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -50,11 +49,13 @@ def _end(height: Callable[[float], float], first: float, room: float) -> float:
 class _Profile:
     """The lowest loss as one entry moves along `way`, in which it is 1 or -1."""
 
-    def __init__(self, model: Model, box: Box, point: Any, entry: int, way: Any, rise: float):
-        self._model, self._box, self._way, self._rise = model, box, way, rise
+    def __init__(
+        self, model: Model, box: Box, point: Any, entry: int, way: Any, rise: float, fall: Callable
+    ):
+        self._model, self._box, self._way, self._rise, self._fall = model, box, way, rise, fall
         self._is_held, self._known = np.arange(model.size) == entry, {0.0: point}
 
-    def height(self, fall: Callable, distance: float) -> float:
+    def height(self, distance: float) -> float:
         """The root of the loss's rise, as a share of the one that is wanted."""
         nearest = min(self._known, key=lambda other: abs(other - distance))
         last, rise, held = self._known[nearest], self._rise, copy.copy(self._model)
@@ -65,7 +66,7 @@ class _Profile:
             fit = Solver().run(held, Tolerances(), xp.where(self._is_held, start, last), rise)
         if fit.status in (Status.NONFINITE, Status.INFEASIBLE):  # beyond the loss's domain
             return math.inf
-        self._known[distance], risen = fit.point, -fall(fit.point)
+        self._known[distance], risen = fit.point, -self._fall(fit.point)
         if fit.status not in _USABLE and risen >= rise or risen < -0.01 * rise:
             return math.nan
         return math.sqrt(max(risen, 0) / rise)
@@ -84,11 +85,10 @@ def intervals(model: Model, point: Any, found: Any, sigmas: float, is_estimated:
         # The other parameters start where the last fit and the covariance expect them.
         way = np.nan_to_num(found.correlations[entry] * errors / (errors[entry] or np.inf))
         way[entry] = 1
-        profile = _Profile(model, box, point, entry, sign * way, rise)
+        profile = _Profile(model, box, point, entry, sign * way, rise, fall)
         first = sigmas * errors[entry] or 1e-3 * (abs(point[entry]) or 1)
         room = abs(box[side][entry] - point[entry])
-        height = functools.partial(profile.height, fall)
-        distance = _end(height, first, room) if room and rise else 0
+        distance = _end(profile.height, first, room) if room and rise else 0
         if distance != room:
             ends[side, entry] = point[entry] + sign * distance
     return ends
